@@ -20,7 +20,7 @@ type MariaDB struct {
 	proc *process
 }
 
-// StartMariaDB starts a server that writes a row-format binlog. The args go to
+// StartMariaDB starts a server that logs rows with full metadata. The args go to
 // mariadbd and override the defaults, as "--binlog-format=STATEMENT" does.
 func StartMariaDB(args ...string) (*MariaDB, error) {
 	path, err := find("mariadbd")
@@ -68,7 +68,8 @@ func (m *MariaDB) start(args []string) error {
 	m.Addr, err = m.proc.startOnFreePort(func(port string) []string {
 		return slices.Concat(common, []string{
 			"--bind-address=" + loopback, "--port=" + port, "--socket=" + filepath.Join(dir, "socket"),
-			"--character-set-server=utf8mb4", "--server-id=1", "--log-bin=binlog", "--binlog-format=ROW",
+			"--character-set-server=utf8mb4", "--server-id=1", "--log-bin=binlog",
+			"--binlog-format=ROW", "--binlog-row-metadata=FULL",
 		}, args)
 	})
 	return err
