@@ -1,0 +1,50 @@
+MODULES := . relay otel examples lab
+SEED ?= 1
+
+LINT_VERSION := v2.15.0
+LINT_DIR := .tools/golangci-lint-$(LINT_VERSION)
+
+# each runs a command in every module, and fails at the end if any run failed.
+each = @failed=; for module in $(MODULES); do \
+		echo "== $@ $$module"; \
+		(cd $$module && $(1)) || failed="$$failed $$module"; \
+	done; \
+	if [ -n "$$failed" ]; then echo "failed in:$$failed" >&2; exit 1; fi
+
+.PHONY: test lint vet build servers bench faults compare
+
+# Every module's tests, on real servers, with the race detector.
+test: servers
+	$(call each,go test -race -count=1 ./...)
+
+lint: $(LINT_DIR)/golangci-lint
+	$(call each,"$(CURDIR)/$<" run ./...)
+
+vet:
+	$(call each,go vet ./...)
+
+# Users get the root module without the workspace, so it must build alone too.
+build:
+	$(call each,go build -o /dev/null ./...)
+	GOWORK=off go build ./...
+
+# Installs Redis, PostgreSQL and MariaDB where they are missing.
+servers:
+	@scripts/install-servers
+
+# Speed beside other clients, then the relay's lag, drain rate and memory.
+bench: servers
+	go run ./lab/bench
+	go run ./lab/relaybench
+
+# Crashes and outages across real processes. SEED=n picks another schedule.
+faults: servers
+	go run ./lab/faults -seed $(SEED)
+	go run ./lab/relayfaults -seed $(SEED)
+
+# One workload through leasecache and the usual caching strategies.
+compare: servers
+	go run ./lab/compare
+
+$(LINT_DIR)/golangci-lint:
+	GOBIN="$(CURDIR)/$(@D)" GOWORK=off go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
