@@ -1,7 +1,6 @@
 package testserver
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -17,6 +17,8 @@ import (
 // patience bounds every wait that has no context. It is long because only a
 // broken server or a very busy machine ever reaches it.
 const patience = time.Minute
+
+const logFile = "server.log"
 
 var errPortTaken = errors.New("port is taken")
 
@@ -31,7 +33,7 @@ type process struct {
 	crash syscall.Signal      // ends the server and its children at once
 
 	mu      sync.Mutex
-	running *os.Process
+	running *exec.Cmd
 	exited  chan struct{}
 	paused  bool
 }
@@ -39,34 +41,37 @@ type process struct {
 // start returns once the server's own log says that it is ready. Dialling the
 // port instead could reach a stranger that won the race for it.
 func (p *process) start() error {
-	logPath := filepath.Join(p.dir, "server.log")
-	exited, err := p.spawn(logPath)
+	exited, err := p.spawn()
 	if err != nil {
 		return fmt.Errorf("testserver: start %s: %w", p.path, err)
 	}
 	deadline := time.After(patience)
 	for {
-		if log, _ := os.ReadFile(logPath); bytes.Contains(log, []byte(p.ready)) {
+		if strings.Contains(p.log(), p.ready) {
 			return nil
 		}
 		select {
 		case <-time.After(3 * time.Millisecond):
 		case <-exited:
-			log, _ := os.ReadFile(logPath)
-			if bytes.Contains(log, []byte("already in use")) {
+			log := p.log()
+			if strings.Contains(log, "already in use") {
 				return fmt.Errorf("testserver: %s: %w:\n%s", p.path, errPortTaken, log)
 			}
 			return fmt.Errorf("testserver: %s exited while starting:\n%s", p.path, log)
 		case <-deadline:
 			p.kill()
-			log, _ := os.ReadFile(logPath)
-			return fmt.Errorf("testserver: %s is not ready after %v:\n%s", p.path, patience, log)
+			return fmt.Errorf("testserver: %s is not ready after %v:\n%s", p.path, patience, p.log())
 		}
 	}
 }
 
-func (p *process) spawn(logPath string) (exited chan struct{}, err error) {
-	log, err := os.Create(logPath)
+func (p *process) log() string {
+	log, _ := os.ReadFile(filepath.Join(p.dir, logFile))
+	return string(log)
+}
+
+func (p *process) spawn() (exited chan struct{}, err error) {
+	log, err := os.Create(filepath.Join(p.dir, logFile))
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +98,7 @@ func (p *process) spawn(logPath string) (exited chan struct{}, err error) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.running, p.exited, p.paused = cmd.Process, exited, false
+	p.running, p.exited, p.paused = cmd, exited, false
 	return exited, nil
 }
 
@@ -135,7 +140,7 @@ func (p *process) kill() {
 	if p.running == nil {
 		return
 	}
-	_ = p.running.Signal(p.crash) // fails only if it has already ended
+	_ = p.running.Process.Signal(p.crash) // fails only if it has already ended
 	<-p.exited
 	p.running = nil
 }
@@ -158,9 +163,9 @@ func (p *process) setPaused(paused bool) {
 	}
 	p.paused = paused
 	if paused {
-		_ = p.running.Signal(syscall.SIGSTOP)
+		_ = p.running.Process.Signal(syscall.SIGSTOP)
 	} else {
-		_ = p.running.Signal(syscall.SIGCONT)
+		_ = p.running.Process.Signal(syscall.SIGCONT)
 	}
 }
 
