@@ -1,0 +1,176 @@
+package leasecache
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// FetchOption adjusts one fetch. See [Strong], [InGroups] and [ReportStale].
+type FetchOption struct {
+	strong bool
+	groups []string
+	stale  *bool
+}
+
+// ReportStale makes a fetch set *stale to whether its answer, or any answer of a
+// batch, was known to be tagged, expired or of an old version.
+func ReportStale(stale *bool) FetchOption { return FetchOption{stale: stale} }
+
+// Fetch is [Client.FetchContext] with no deadline.
+func (c *Client) Fetch(key string, ttl time.Duration, load func() (string, error), opts ...FetchOption) (string, error) {
+	q := request{ctx: context.Background(), ttl: ttl, load: loader{plain: load}}
+	return c.fetchOne(&q, key, opts)
+}
+
+// FetchContext returns the value of key. On a miss, one caller among all
+// processes runs load and the rest wait for it; the result is kept for ttl, which
+// must be at least a millisecond. If load returns [ErrNotFound], so do this and
+// later fetches. Any other error is returned as it is and is not cached.
+//
+// The call returns when ctx ends, but a load that has begun goes on for the sake
+// of other callers, and a refresh runs after the call has returned. So load runs
+// on another goroutine, and must use the context that it is given: it has the
+// values of ctx, and [WithLoadTimeout] as its deadline. It must not read inside
+// the caller's transaction, or from any snapshot older than its own start.
+func (c *Client) FetchContext(ctx context.Context, key string, ttl time.Duration,
+	load func(context.Context) (string, error), opts ...FetchOption,
+) (string, error) {
+	q := request{ctx: ctx, ttl: ttl, load: loader{one: load}}
+	return c.fetchOne(&q, key, opts)
+}
+
+// FetchBatch is [Client.FetchContext] for many keys, which may repeat. It calls
+// load once, with the keys that nobody has cached or is loading. A key that load
+// leaves out of its map is not found, and is left out of the result. On an error
+// the result is nil.
+//
+// load is called again only for stale keys, in the background, and for keys whose
+// load by somebody else came to nothing. Each key is consistent on its own; the
+// batch is not a snapshot.
+func (c *Client) FetchBatch(ctx context.Context, keys []string, ttl time.Duration,
+	load func(ctx context.Context, keys []string) (map[string]string, error), opts ...FetchOption,
+) (map[string]string, error) {
+	q := request{ctx: ctx, ttl: ttl, load: loader{many: load}}
+	return c.fetchMany(&q, keys, opts)
+}
+
+// A request is the arguments of one fetch.
+type request struct {
+	FetchOption
+	ctx    context.Context
+	ttl    time.Duration
+	load   loader
+	accept func(key, value string) bool // if set, a cached value that it refuses is reloaded
+}
+
+// prepare folds opts into q and checks it. key is only for error messages.
+func (c *Client) prepare(q *request, key string, opts []FetchOption) error {
+	if err := c.usable(q.ctx); err != nil {
+		return err
+	}
+	if q.load.plain == nil && q.load.one == nil && q.load.many == nil {
+		return fmt.Errorf("%w: the loader for key %q is nil", ErrInvalidArgument, brief(key))
+	}
+	if err := checkLifetime("ttl", key, q.ttl); err != nil {
+		return err
+	}
+	for _, opt := range opts {
+		q.strong = q.strong || opt.strong
+		if opt.stale != nil {
+			q.stale, *opt.stale = opt.stale, false
+		}
+		if err := checkKeys(opt.groups); err != nil {
+			return fmt.Errorf("group: %w", err)
+		}
+		if q.groups == nil {
+			q.groups = opt.groups
+		} else {
+			q.groups = slices.Concat(q.groups, opt.groups)
+		}
+	}
+	return q.ctx.Err()
+}
+
+func (c *Client) fetchOne(q *request, key string, opts []FetchOption) (string, error) {
+	if err := CheckKey(key); err != nil {
+		return "", err
+	}
+	if err := c.prepare(q, key, opts); err != nil {
+		return "", err
+	}
+	families := c.families.Load()
+	fam := families.of(key)
+	if cp := c.localHit(q, families, fam, key); cp != nil {
+		return answer{value: cp.Value, absent: cp.Absent}.result()
+	}
+
+	r := newRead(c, q)
+	defer r.release()
+	r.add(key, fam)
+	if err := r.run(); err != nil {
+		return "", err
+	}
+	return r.slots[0].result()
+}
+
+func (c *Client) fetchMany(q *request, keys []string, opts []FetchOption) (map[string]string, error) {
+	if err := checkKeys(keys); err != nil {
+		return nil, err
+	}
+	first := ""
+	if len(keys) > 0 {
+		first = keys[0]
+	}
+	if err := c.prepare(q, first, opts); err != nil {
+		return nil, err
+	}
+	families := c.families.Load()
+	values := make(map[string]string, len(keys))
+	var absent []string
+
+	r := newRead(c, q)
+	defer r.release()
+	r.slots = make([]slot, 0, len(keys))
+	for _, key := range keys {
+		if _, repeated := values[key]; repeated {
+			continue
+		}
+		fam := families.of(key)
+		cp := c.localHit(q, families, fam, key)
+		if cp == nil {
+			values[key] = ""
+			r.add(key, fam)
+		} else if values[key] = cp.Value; cp.Absent {
+			absent = append(absent, key)
+		}
+	}
+	if err := r.run(); err != nil {
+		return nil, err
+	}
+	for i := range r.slots {
+		if s := &r.slots[i]; s.absent {
+			delete(values, s.key)
+		} else {
+			values[s.key] = s.value
+		}
+	}
+	for _, key := range absent {
+		delete(values, key)
+	}
+	return values, nil
+}
+
+// An answer is a value or its absence.
+type answer struct {
+	value  string
+	absent bool
+}
+
+func (a answer) result() (string, error) {
+	if a.absent {
+		return "", ErrNotFound
+	}
+	return a.value, nil
+}
