@@ -114,7 +114,7 @@ func (r *read) granted(s *slot, f *flight, g grant) error {
 		s.step, s.seen = stepVet, g.seen
 		return nil
 	}
-	r.miss(s, EventMiss)
+	defer r.miss(s, EventMiss)
 	now := clock.Mono()
 	switch g.state {
 	case grantLease:

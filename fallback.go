@@ -28,7 +28,6 @@ func (r *read) divert(from step) error {
 	owesGroup := slices.ContainsFunc(r.groups, r.c.queue.owesGroup)
 	for s := range r.at(from) {
 		if off {
-			r.miss(s, EventFallback)
 			s.step, s.bypass = stepBypass, bypass{}
 		} else if owesGroup || r.c.queue.owesKey(s.key) {
 			if err := r.outage(s, errOwed(s.key)); err != nil {
@@ -53,7 +52,6 @@ func (r *read) outage(s *slot, err error) error {
 		return err
 	}
 	r.c.warn("leasecache: reading from the loader", "error", err)
-	r.miss(s, EventFallback)
 	s.step, s.bypass = stepBypass, bypass{capped: true, fence: full}
 	return nil
 }
@@ -69,11 +67,13 @@ func (r *read) bypassAll(f *flight) error {
 				}
 				if s.step == stepLoad {
 					r.joinedBypass(s, other)
-					continue
 				}
 			}
 		}
-		f.add(s, "")
+		if s.step == stepBypass {
+			f.add(s, "")
+		}
+		r.miss(s, EventFallback)
 	}
 	if f.capped && r.nested() {
 		f.hurry()

@@ -1,0 +1,107 @@
+package leasecache_test
+
+import (
+	"context"
+	"math"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/leasecache/leasecache"
+)
+
+func versioned(value string, version int64) loader {
+	return func(ctx context.Context) (string, error) {
+		leasecache.ReportVersion(ctx, version)
+		return value, nil
+	}
+}
+
+func (c *client) set(key, value string, version int64) bool {
+	c.t.Helper()
+	stored, err := c.SetVersioned(context.Background(), key, value, version, ttl)
+	require.NoError(c.t, err)
+	return stored
+}
+
+func TestVersionsCompareAsExactNumbers(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		c := e.client()
+		rising := []int64{math.MinInt64, math.MinInt64 + 1, -10, -9, -1, 0, 9, 10, 1 << 53, 1<<53 + 1, math.MaxInt64 - 1, math.MaxInt64}
+		for i, version := range rising {
+			require.True(t, c.set(e.k, "newest", version), version)
+			for _, old := range rising[:i+1] {
+				require.False(t, c.set(e.k, "old", old), "%d over %d", old, version)
+			}
+			require.Equal(t, "newest", c.get(e.k, unused))
+		}
+	})
+}
+
+func TestVersionedSetRevokesLeasesAndRespectsWriteLocks(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		c := e.client()
+		slow, g := c.hold(e.k, returns("v1"))
+		require.True(t, c.set(e.k, "v2", 2))
+		g.open()
+		slow.get()
+		require.Equal(t, "v2", c.get(e.k, unused))
+
+		require.NoError(t, c.LockForUpdate(t.Context(), e.k, "w", ttl))
+		require.False(t, c.set(e.k, "v4", 4))
+		requireLocked(e, e.k)
+		require.NoError(t, c.UnlockForUpdate(t.Context(), e.k, "w"))
+		require.False(t, c.set(e.k, "v3", 3), "the version under the lock was remembered")
+	})
+}
+
+func TestVersionOutlivesTheValueForVersionMemory(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		c, deleted := e.client(leasecache.WithDelay(time.Millisecond)), e.key("deleted")
+		require.NoError(t, c.TagVersioned(t.Context(), deleted, 7))
+		c.tag(deleted)
+		_, err := c.SetVersioned(t.Context(), e.k, "v7", 7, time.Millisecond)
+		require.NoError(t, err)
+		elapse(time.Millisecond)
+		for _, key := range []string{deleted, e.k} {
+			require.InDelta(t, 300, e.pttl(key).Seconds(), 20)
+			require.False(t, c.set(key, "v6", 6))
+			require.ErrorIs(t, c.err(key, fails(errDB)), errDB, "there is no value to serve")
+		}
+	})
+}
+
+func TestFillFromALaggingReplicaIsRefused(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		c := e.client(impatient)
+		require.NoError(t, c.TagVersioned(t.Context(), e.k, 10))
+		var stale bool
+		require.Equal(t, "v9", c.get(e.k, versioned("v9", 9), leasecache.ReportStale(&stale)))
+		require.True(t, stale)
+		require.ErrorIs(t, c.err(e.k, versioned("v9", 9), leasecache.Strong()), leasecache.ErrOldVersion)
+		require.ErrorIs(t, c.err(e.k, fails(leasecache.ErrNotFound)), leasecache.ErrNotFound)
+		require.NotContains(t, e.entry(e.k), "value")
+
+		var replica atomic.Int64
+		replica.Store(7)
+		require.Equal(t, "v10", e.client(strong, leasecache.WithMaxWait(time.Hour)).get(e.k, func(ctx context.Context) (string, error) {
+			if version := replica.Add(1); version < 10 {
+				return versioned("old", version)(ctx)
+			}
+			return versioned("v10", 10)(ctx)
+		}))
+		require.Equal(t, "v10", c.get(e.k, unused))
+	})
+}
+
+func TestVersionReturnedByAStrongReadIsNotUndone(t *testing.T) {
+	e := simple(t)
+	c := e.client(strong)
+	slow, g := c.hold(e.k, versioned("v6", 6))
+	c.tag(e.k)
+	g.open()
+	require.Equal(t, "v6", slow.get())
+	require.False(t, c.set(e.k, "v5", 5))
+}
