@@ -1,0 +1,69 @@
+package outbox
+
+import (
+	_ "embed"
+	"errors"
+	"regexp"
+)
+
+// Dialect says which SQL the database speaks.
+type Dialect int
+
+const (
+	// Postgres is PostgreSQL 12 or later.
+	Postgres Dialect = iota + 1
+	// MySQL is MySQL 8.0.13 or later, or MariaDB 10.2 or later.
+	MySQL
+	// SQLite is SQLite 3.37 or later.
+	SQLite
+)
+
+var (
+	//go:embed schema/postgres.sql
+	postgresSchema string
+	//go:embed schema/mysql.sql
+	mysqlSchema string
+	//go:embed schema/sqlite.sql
+	sqliteSchema string
+)
+
+// syntax holds the fragments of SQL that differ between dialects.
+type syntax struct {
+	schema    string
+	quote     string // around an identifier
+	now       string // the database's clock in Unix milliseconds
+	nameBytes string // the name column as bytes
+	greatest  string
+}
+
+var syntaxes = map[Dialect]syntax{
+	Postgres: {
+		schema: postgresSchema, quote: `"`, nameBytes: "name", greatest: "GREATEST",
+		now: "(extract(epoch FROM statement_timestamp()) * 1000)::bigint",
+	},
+	MySQL: {
+		schema: mysqlSchema, quote: "`", nameBytes: "name", greatest: "GREATEST",
+		now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
+	},
+	SQLite: {
+		schema: sqliteSchema, quote: `"`, nameBytes: "CAST(name AS BLOB)", greatest: "max",
+		now: "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)",
+	},
+}
+
+// SQLSTATE classes 28, 3D, 3F and 42 are a refused login, an unknown database or
+// schema, and a bad statement: an unknown table or column, a missing privilege.
+// The MySQL and SQLite drivers give theirs only in the message.
+var (
+	setupState   = regexp.MustCompile(`^(28|3D|3F|42)`)
+	setupMessage = regexp.MustCompile(`^Error \d+ \((28|3D|42)|no such (table|column|function)|syntax error|unrecognized token`)
+)
+
+// needsOperator reports whether retrying cannot cure a database error.
+func needsOperator(err error) bool {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return setupState.MatchString(coded.SQLState())
+	}
+	return setupMessage.MatchString(err.Error())
+}

@@ -1,0 +1,261 @@
+package outbox
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"iter"
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	// rowFormat is the version of the rows that this release writes and
+	// delivers. It leaves rows of any other format as they are.
+	rowFormat = 1
+
+	kindKey   = "key"
+	kindGroup = "group"
+
+	// batchRows stays below 1000, from where MariaDB turns an IN list into a
+	// join.
+	batchRows = 999
+
+	// maxNameRead is one byte more than a valid name, so that a huge one is
+	// refused without being read whole.
+	maxNameRead = 64<<10 + 1
+
+	// statementTimeout ends the wait on a connection that has gone silent.
+	statementTimeout = 30 * time.Second
+)
+
+// deliverable is the condition that a row is not bad.
+var deliverable = fmt.Sprintf("format = %d AND error IS NULL", rowFormat)
+
+var tableName = regexp.MustCompile(`^([A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,62}$`)
+
+// A table runs the outbox's statements. Only integers and constants are written
+// into their text; names and messages are parameters.
+type table struct {
+	syntax
+	db      *sql.DB
+	dialect Dialect
+	name    string // quoted
+}
+
+// A row is one tag that is owed.
+type row struct {
+	id            int64
+	kind, name    string
+	repeatAfterMS int64
+	isRepeat      bool
+}
+
+func newTable(db *sql.DB, dialect Dialect, name string) (*table, error) {
+	s, ok := syntaxes[dialect]
+	if !ok {
+		return nil, setupError("dialect %d is not Postgres, MySQL or SQLite", dialect)
+	}
+	if !tableName.MatchString(name) {
+		return nil, setupError(`Table is %q; it must be "table" or "schema.table", each up to 63 letters, digits and underscores`, name)
+	}
+	quoted := s.quote + strings.ReplaceAll(name, ".", s.quote+"."+s.quote) + s.quote
+	return &table{syntax: s, db: db, dialect: dialect, name: quoted}, nil
+}
+
+func (t *table) schema() string { return strings.Replace(t.syntax.schema, DefaultTable, t.name, 1) }
+
+// param returns the placeholder of a statement's nth parameter.
+func (t *table) param(n int) string {
+	if t.dialect == Postgres {
+		return "$" + strconv.Itoa(n)
+	}
+	return "?"
+}
+
+// insert adds rows in one statement, and returns an id at or below theirs.
+func (t *table) insert(ctx context.Context, tx Execer, rows []row, receipt int64) (int64, error) {
+	var q strings.Builder
+	q.WriteString("INSERT INTO " + t.name + " (format, kind, name, receipt, repeat_after_ms) VALUES ")
+	args := make([]any, 0, 2*len(rows))
+	for i, r := range rows {
+		if i > 0 {
+			q.WriteString(", ")
+		}
+		args = append(args, []byte(r.name), receipt)
+		fmt.Fprintf(&q, "(%d, '%s', %s, %s, %d)", rowFormat, r.kind, t.param(len(args)-1), t.param(len(args)), r.repeatAfterMS)
+	}
+	result, err := tx.ExecContext(ctx, q.String(), args...)
+	if err != nil || t.dialect == Postgres { // which reports no id, and has an index on receipt instead
+		return 0, err
+	}
+	id, err := result.LastInsertId()
+	if t.dialect == SQLite { // which reports the last id, where MySQL reports the first
+		id -= int64(len(rows) - 1)
+	}
+	return id, err
+}
+
+// due returns the next batch of rows that are owed now, from id first on. It
+// takes no lock, so neither a writer nor a frozen relay can hold it up.
+func (t *table) due(ctx context.Context, first int64) ([]row, error) {
+	q := fmt.Sprintf(`SELECT id, kind, substr(%s, 1, %d), repeat_after_ms, repeat_at_ms FROM %s
+WHERE id >= %s AND %s AND repeat_at_ms <= %s ORDER BY id LIMIT %d`,
+		t.nameBytes, maxNameRead, t.name, t.param(1), deliverable, t.now, batchRows)
+	var (
+		batch      []row
+		r          row
+		kind, name sql.RawBytes
+		repeatAt   int64
+	)
+	err := t.query(ctx, q, []any{first}, []any{&r.id, &kind, &name, &r.repeatAfterMS, &repeatAt}, func() {
+		r.kind, r.name, r.isRepeat = string(kind), string(name), repeatAt != 0
+		batch = append(batch, r)
+	})
+	return batch, err
+}
+
+// batches yields the rows that are owed, in order of id. It stops at the end
+// that the table had when it began, however fast rows arrive.
+func (t *table) batches(ctx context.Context) iter.Seq2[[]row, error] {
+	return func(yield func([]row, error) bool) {
+		var end int64
+		for next := int64(math.MinInt64); ; {
+			rows, err := t.due(ctx, next)
+			if len(rows) == batchRows && next == math.MinInt64 && err == nil {
+				err = t.query(ctx, "SELECT COALESCE(MAX(id), 0) FROM "+t.name, nil, []any{&end}, func() {})
+			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if len(rows) == 0 {
+				return
+			}
+			last := rows[len(rows)-1].id
+			if !yield(rows, nil) || len(rows) < batchRows || last >= end {
+				return
+			}
+			next = last + 1
+		}
+	}
+}
+
+// A selection is the WHERE clause of a change.
+type selection struct {
+	where string
+	args  []any
+}
+
+// byID selects exactly these rows. A range would also take a row with a lower
+// id that has committed since the others were read, and was never tagged.
+func (t *table) byID(ids []int64) selection {
+	var list []byte
+	for _, id := range ids {
+		list = append(strconv.AppendInt(list, id, 10), ',')
+	}
+	list = list[:len(list)-1]
+	if t.dialect == Postgres { // one text for all lists spares the driver's statement cache
+		return selection{"id = ANY($1::text::bigint[])", []any{"{" + string(list) + "}"}}
+	}
+	return selection{where: "id IN (" + string(list) + ")"}
+}
+
+// byReceipt selects the committed rows of r. It never trusts an id alone:
+// SQLite hands out the ids of a rolled-back transaction again.
+func (t *table) byReceipt(ctx context.Context, r Receipt) ([]selection, error) {
+	switch t.dialect {
+	case Postgres:
+		return []selection{{"receipt = $1", []any{r.token}}}, nil
+	case SQLite:
+		return []selection{{"id >= ? AND receipt = ?", []any{r.firstID, r.token}}}, nil
+	}
+	// InnoDB would lock the whole range and wait for other writers' open
+	// transactions in it, so find the ids with a plain read.
+	var (
+		id  int64
+		ids []int64
+	)
+	q := fmt.Sprintf("SELECT id FROM %s WHERE id >= %d AND receipt = %d ORDER BY id LIMIT %d", t.name, r.firstID, r.token, len(r.tags.Keys)+len(r.tags.Groups))
+	err := t.query(ctx, q, nil, []any{&id}, func() { ids = append(ids, id) })
+	var selections []selection
+	for chunk := range slices.Chunk(ids, batchRows) {
+		selections = append(selections, t.byID(chunk))
+	}
+	return selections, err
+}
+
+// target names the table in a change. On a small table MySQL would sooner scan
+// than look the ids up, and a scan waits for every uncommitted row.
+func (t *table) target() string {
+	if t.dialect == MySQL {
+		return t.name + " FORCE INDEX (PRIMARY)"
+	}
+	return t.name
+}
+
+func (t *table) remove(ctx context.Context, s selection) (int64, error) {
+	verb := "DELETE FROM "
+	if t.dialect == MySQL { // only the multi-table form takes an index hint
+		verb = "DELETE " + t.name + " FROM "
+	}
+	return t.exec(ctx, verb+t.target()+" WHERE "+s.where, s.args)
+}
+
+// scheduleRepeat starts the wait for the second tag, unless it has begun.
+func (t *table) scheduleRepeat(ctx context.Context, s selection, atLeastMS int64) (int64, error) {
+	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET repeat_at_ms = %s + %s(repeat_after_ms, %d) WHERE %s AND repeat_at_ms = 0",
+		t.target(), t.now, t.greatest, atLeastMS, s.where), s.args)
+}
+
+// setAside marks a row as bad, which takes it out of delivery.
+func (t *table) setAside(ctx context.Context, id int64, reason string) (int64, error) {
+	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET error = %s WHERE id = %s AND error IS NULL", t.name, t.param(1), t.param(2)),
+		[]any{reason, id})
+}
+
+// check tries each kind of statement that a relay needs, changing nothing.
+func (t *table) check(ctx context.Context) error {
+	nothing := selection{where: "1 = 0"}
+	if _, err := t.due(ctx, math.MaxInt64); err != nil {
+		return err
+	}
+	if _, err := t.scheduleRepeat(ctx, nothing, 0); err != nil {
+		return err
+	}
+	_, err := t.remove(ctx, nothing)
+	return err
+}
+
+// exec returns the number of rows changed.
+func (t *table) exec(ctx context.Context, q string, args []any) (int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	defer cancel()
+	result, err := t.db.ExecContext(ctx, q, args...)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected()
+}
+
+// query scans each row of the result into dest and then calls each.
+func (t *table) query(ctx context.Context, q string, args, dest []any, each func()) error {
+	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	defer cancel()
+	rows, err := t.db.QueryContext(ctx, q, args...)
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		if err := rows.Scan(dest...); err != nil {
+			return err
+		}
+		each()
+	}
+	return rows.Err()
+}
