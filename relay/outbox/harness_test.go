@@ -53,7 +53,7 @@ func (w withServers) Run() int {
 		return 1
 	}
 	defer postgres.Stop()
-	if mariadb, err = testserver.StartMariaDB(); err != nil {
+	if mariadb, err = testserver.StartMariaDB("--max-allowed-packet=4M"); err != nil {
 		log.Print(err)
 		return 1
 	}
@@ -96,7 +96,8 @@ func onEachDatabase(t *testing.T, test func(f *fixture), only ...outbox.Dialect)
 			require.NoError(t, err)
 			f.rdb = redis.NewClient(&redis.Options{Addr: redisServer.Addr})
 			require.NoError(t, f.rdb.FlushAll(ctx).Err())
-			f.cache, err = leasecache.New(f.rdb, leasecache.WithStrongConsistency(true), leasecache.WithRedisTimeout(30*time.Second))
+			f.cache, err = leasecache.New(f.rdb, leasecache.WithStrongConsistency(true),
+				leasecache.WithMaxWait(10*time.Millisecond), leasecache.WithRedisTimeout(30*time.Second))
 			require.NoError(t, err)
 			t.Cleanup(func() { require.NoError(t, errors.Join(f.cache.Close(), f.rdb.Close(), f.db.Close())) })
 			f.spy = &spy{cache: f.cache, counts: map[string]int{}}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -34,7 +35,7 @@ func (o *Outbox) Run(ctx context.Context) error {
 	}
 	o.running.Add(1)
 	defer o.running.Add(-1)
-	o.log.InfoContext(ctx, "outbox relay started", "table", o.table.name)
+	o.log.InfoContext(ctx, "outbox relay started", "table", strings.ReplaceAll(o.table.name, o.table.quote, ""))
 	for {
 		err := r.pass(ctx)
 		switch {

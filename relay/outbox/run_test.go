@@ -94,7 +94,7 @@ func TestOvertakenRelayLeavesTheBacklogToTheOther(t *testing.T) {
 		require.NoError(f, err)
 		f.relay(box)
 		<-held
-		f.exec("DELETE FROM OUTBOX WHERE id < 1000") // as a faster relay would
+		f.exec("DELETE FROM OUTBOX WHERE id <= 1000") // as a faster relay would
 		release()
 		f.await("the batch in flight", func() bool { return box.Stats().Tags > 1000 })
 		require.Never(f, func() bool { return box.Stats().Tags > 2000 }, 300*time.Millisecond, 10*time.Millisecond)

@@ -21,9 +21,8 @@ const (
 	kindKey   = "key"
 	kindGroup = "group"
 
-	// batchRows stays below 1000, from where MariaDB turns an IN list into a
-	// join.
-	batchRows = 999
+	// batchRows bounds a relay's memory, and the locks of one statement.
+	batchRows = 1000
 
 	// maxNameRead is one byte more than a valid name, so that a huge one is
 	// refused without being read whole.
@@ -145,8 +144,9 @@ func (t *table) batches(ctx context.Context) iter.Seq2[[]row, error] {
 	}
 }
 
-// A selection is the WHERE clause of a change.
+// A selection names the rows that a statement changes.
 type selection struct {
+	from  string
 	where string
 	args  []any
 }
@@ -154,15 +154,24 @@ type selection struct {
 // byID selects exactly these rows. A range would also take a row with a lower
 // id that has committed since the others were read, and was never tagged.
 func (t *table) byID(ids []int64) selection {
-	var list []byte
-	for _, id := range ids {
-		list = append(strconv.AppendInt(list, id, 10), ',')
+	list := func(separator string) string {
+		text := strconv.AppendInt(nil, ids[0], 10)
+		for _, id := range ids[1:] {
+			text = strconv.AppendInt(append(text, separator...), id, 10)
+		}
+		return string(text)
 	}
-	list = list[:len(list)-1]
-	if t.dialect == Postgres { // one text for all lists spares the driver's statement cache
-		return selection{"id = ANY($1::text::bigint[])", []any{"{" + string(list) + "}"}}
+	switch t.dialect {
+	case Postgres: // one text for all lists spares the driver's statement cache
+		return selection{t.name, "id = ANY($1::text::bigint[])", []any{"{" + list(",") + "}"}}
+	case MySQL:
+		// Given an IN list that covers most of the table, MariaDB scans it
+		// whatever the hint, and a scan waits for every uncommitted row. The
+		// join looks each id up.
+		ids := "(SELECT " + list(" AS wanted UNION ALL SELECT ") + " AS wanted) AS ids"
+		return selection{ids + " STRAIGHT_JOIN " + t.name + " FORCE INDEX (PRIMARY)", "id = wanted", nil}
 	}
-	return selection{where: "id IN (" + string(list) + ")"}
+	return selection{t.name, "id IN (" + list(",") + ")", nil}
 }
 
 // byReceipt selects the committed rows of r. It never trusts an id alone:
@@ -170,9 +179,9 @@ func (t *table) byID(ids []int64) selection {
 func (t *table) byReceipt(ctx context.Context, r Receipt) ([]selection, error) {
 	switch t.dialect {
 	case Postgres:
-		return []selection{{"receipt = $1", []any{r.token}}}, nil
+		return []selection{{t.name, "receipt = $1", []any{r.token}}}, nil
 	case SQLite:
-		return []selection{{"id >= ? AND receipt = ?", []any{r.firstID, r.token}}}, nil
+		return []selection{{t.name, "id >= ? AND receipt = ?", []any{r.firstID, r.token}}}, nil
 	}
 	// InnoDB would lock the whole range and wait for other writers' open
 	// transactions in it, so find the ids with a plain read.
@@ -189,27 +198,18 @@ func (t *table) byReceipt(ctx context.Context, r Receipt) ([]selection, error) {
 	return selections, err
 }
 
-// target names the table in a change. On a small table MySQL would sooner scan
-// than look the ids up, and a scan waits for every uncommitted row.
-func (t *table) target() string {
-	if t.dialect == MySQL {
-		return t.name + " FORCE INDEX (PRIMARY)"
-	}
-	return t.name
-}
-
 func (t *table) remove(ctx context.Context, s selection) (int64, error) {
 	verb := "DELETE FROM "
-	if t.dialect == MySQL { // only the multi-table form takes an index hint
+	if t.dialect == MySQL { // whose selection is a join
 		verb = "DELETE " + t.name + " FROM "
 	}
-	return t.exec(ctx, verb+t.target()+" WHERE "+s.where, s.args)
+	return t.exec(ctx, verb+s.from+" WHERE "+s.where, s.args)
 }
 
 // scheduleRepeat starts the wait for the second tag, unless it has begun.
 func (t *table) scheduleRepeat(ctx context.Context, s selection, atLeastMS int64) (int64, error) {
 	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET repeat_at_ms = %s + %s(repeat_after_ms, %d) WHERE %s AND repeat_at_ms = 0",
-		t.target(), t.now, t.greatest, atLeastMS, s.where), s.args)
+		s.from, t.now, t.greatest, atLeastMS, s.where), s.args)
 }
 
 // setAside marks a row as bad, which takes it out of delivery.
@@ -220,7 +220,7 @@ func (t *table) setAside(ctx context.Context, id int64, reason string) (int64, e
 
 // check tries each kind of statement that a relay needs, changing nothing.
 func (t *table) check(ctx context.Context) error {
-	nothing := selection{where: "1 = 0"}
+	nothing := selection{from: t.name, where: "1 = 0"}
 	if _, err := t.due(ctx, math.MaxInt64); err != nil {
 		return err
 	}

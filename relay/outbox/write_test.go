@@ -72,8 +72,10 @@ func TestFailedTagIsAnErrorAndStaysOwed(t *testing.T) {
 
 func TestLargeWriteRemovesItsOwnRowsOnly(t *testing.T) {
 	onEachDatabase(t, func(f *fixture) {
-		// More rows than one statement takes, and more bytes than one packet.
-		keys := append(numbered("key", 1100), numbered(strings.Repeat("k", 60<<10), 300)...)
+		keys := numbered("key", 1100) // more rows than one statement takes
+		if f.dialect == outbox.MySQL {
+			keys = append(keys, numbered(strings.Repeat("k", 60<<10), 100)...) // more bytes than one packet
+		}
 		f.abandon("before")
 		tx, receipt := f.record(f.box, keys...)
 		require.NoError(f, tx.Commit())
