@@ -56,6 +56,7 @@ type item struct {
 	life    lifetime
 	version version
 	verdict verdict
+	newest  int64 // with verdictOld, the entry's version
 }
 
 type heldKey struct {
@@ -186,7 +187,7 @@ func (f *flight) fill(l *load, groups []membership, storable bool) {
 			c.warn("leasecache: fill failed", "error", err)
 			continue
 		}
-		switch it.verdict = parseVerdict(calls[i].Reply); it.verdict {
+		switch it.verdict, it.newest = parseVerdict(calls[i].Reply); it.verdict {
 		case verdictStored:
 			if f.stamp != 0 && it.fam.local != nil {
 				m := meta{absent: it.absent, epoch: f.epoch, groups: groups}

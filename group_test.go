@@ -88,3 +88,12 @@ func TestEntryThatLacksTheCallersGroupIsReloaded(t *testing.T) {
 	c.get(e.k, returns("ungrouped"))
 	require.Equal(t, "grouped", c.get(e.k, returns("grouped"), leasecache.InGroups(e.prefix)))
 }
+
+func TestGroupTagWithoutRedisClockServesNothingStale(t *testing.T) {
+	_, e := ownRedis(t)
+	c, in := e.client(leasecache.WithDelay(time.Hour)), leasecache.InGroups("g")
+	c.get(e.k, returns("v1"), in)
+	require.NoError(t, e.rdb.Do(t.Context(), "acl", "setuser", "default", "-time").Err())
+	c.tagGroup("g")
+	require.Equal(t, "v2", c.get(e.k, returns("v2"), in), "its age would be a difference of two callers' clocks")
+}

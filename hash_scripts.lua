@@ -5,7 +5,7 @@
 --
 -- Every script touches KEYS[1] alone, leaves it with an expiry, and is safe to
 -- run twice. Durations and times are in milliseconds, except lockUntil. In the
--- scripts for entries and groups, ARGV[1] is the caller's clock.
+-- scripts for entries, ARGV[1] is the caller's clock.
 
 --- part time
 local now = redis.pcall('TIME')
@@ -151,7 +151,11 @@ local function save(mustLand)
   end
   if mustLand then redis.call('HDEL', KEYS[1], '') end
   if #set > 0 then redis.call('HSET', KEYS[1], unpack(set)) end
-  if ttl ~= pttl then redis.call('PEXPIRE', KEYS[1], int(ttl)) end
+  if ttl ~= pttl then
+    -- The countdown has run on while this script did; as a clock it must not lose that.
+    if timeless and pttl > 0 then ttl = math.max(1, ttl - (pttl - redis.call('PTTL', KEYS[1]))) end
+    redis.call('PEXPIRE', KEYS[1], int(ttl))
+  end
   if #doomed > 0 then redis.call('HDEL', KEYS[1], unpack(doomed)) end
   if wake == 'now' or (wake and e.waiters) then redis.pcall('PUBLISH', '__leasecache:wake', KEYS[1]) end
 end
@@ -203,7 +207,7 @@ local delay, grace = tonumber(ARGV[5]), tonumber(ARGV[6])
 if has and older(string.match(e.meta or '', 'epoch=(%d+)') or '0', ARGV[7]) then dropValue() end
 if has and ARGV[8] and ARGV[8] ~= '' and (e.meta or '') == ARGV[9] and storedDigest() == ARGV[8] then
   if fresh() or not e.taggedAt then tag(delay) end
-  local taggedAt = tonumber(ARGV[10])
+  local taggedAt = timeless and 0 or tonumber(ARGV[10]) -- a time by another clock is no use
   if has and taggedAt < tonumber(e.taggedAt) then e.taggedAt = int(taggedAt) end
   if taggedAt == 0 then dropValue() end
 end
@@ -291,7 +295,7 @@ if outcome == 'fail' or (version ~= '' and e.version and older(version, e.versio
     end
     finish()
   end
-  return outcome == 'fail' and 'released' or 'old'
+  return outcome == 'fail' and 'released' or 'old ' .. e.version
 end
 
 local mark = outcome == 'store' and digest(value, meta) or 'any'
@@ -421,19 +425,20 @@ return {
 --- script group
 -- Returns the group's generation, creating the group if need be. A new group
 -- has a new id, so losing the key can only invalidate.
--- ARGV: 2 id for a new group, 3 least lifetime, and to tag the group 4 delay.
+-- ARGV: 1 id for a new group, 2 least lifetime, and to tag the group 3 delay.
 --- use time
-now = now or tonumber(ARGV[1])
 local g = redis.call('HMGET', KEYS[1], 'id', 'gen', 'staleAt')
-if ARGV[4] then redis.call('HDEL', KEYS[1], '') end -- lands at maxmemory
+if ARGV[3] then redis.call('HDEL', KEYS[1], '') end -- lands at maxmemory
 if not g[1] then
-  g[1], g[2] = ARGV[2] .. string.format('%d', now), '0'
+  g[1], g[2] = ARGV[1] .. string.format('%d', now or 0), '0'
   redis.call('HSET', KEYS[1], 'id', g[1], 'gen', g[2])
 end
-if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end
-if ARGV[4] then
+if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[2]) then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
+if ARGV[3] then
   -- Generations from staleFrom on were all current until staleAt or later.
-  if not g[3] or now - g[3] > tonumber(ARGV[4]) then
+  if not now then
+    redis.call('HDEL', KEYS[1], 'staleFrom', 'staleAt')
+  elseif not g[3] or now - g[3] > tonumber(ARGV[3]) then
     redis.call('HSET', KEYS[1], 'staleFrom', g[2], 'staleAt', string.format('%d', now))
   end
   redis.call('HINCRBY', KEYS[1], 'gen', 1)

@@ -8,8 +8,8 @@ import (
 
 // Mode says how much a client uses Redis. To take the cache out of service, move
 // every process to ModeReadsOff and only then any to ModeOff. To bring it back,
-// move every process to ModeReadsOff, raise the epoch on all ([Client.SetEpoch]),
-// and only then move any to ModeNormal.
+// move every process to ModeReadsOff, let the writes in progress finish, raise the
+// epoch on all ([Client.SetEpoch]), and only then move any to ModeNormal.
 type Mode int
 
 const (

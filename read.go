@@ -61,6 +61,7 @@ type slot struct {
 	flight   *flight
 	loading  bool // flight is this caller's own
 
+	floor        version  // the entry's version when a load first proved old
 	holder       string   // the lease last seen in the way
 	laterLeases  []string // leases granted after this read arrived
 	watched      bool

@@ -291,13 +291,20 @@ const (
 	verdictOld     verdict = "old"     // its version is older than the entry's
 )
 
-func parseVerdict(reply any) verdict { return verdict(asText(reply)) }
+// parseVerdict also returns, with verdictOld, the entry's version.
+func parseVerdict(reply any) (verdict, int64) {
+	word, number, found := strings.Cut(asText(reply), " ")
+	if !found {
+		return verdict(word), 0
+	}
+	return verdict(word), array{number}.decimal(0)
+}
 
 func (s *store) changeCall(ch *change) pipe.Call {
 	now, delay := clock.UnixMilli(), ms(ch.fam.delay)
 	switch {
 	case ch.group:
-		return groupScript.Call(groupPrefix+ch.name, now, shortuuid.New(), ms(time.Minute), delay)
+		return groupScript.Call(groupPrefix+ch.name, shortuuid.New(), ms(time.Minute), delay)
 	case ch.owner != "":
 		return lockScript.Call(ch.name, now, delay, url.QueryEscape(ch.owner), ms(ch.hold))
 	case ch.set != nil:
@@ -345,7 +352,7 @@ func parseGroup(reply any) groupState {
 
 // groupJoinCall's reply is the generation, as text.
 func groupJoinCall(group string, keep time.Duration) pipe.Call {
-	return groupScript.Call(groupPrefix+group, clock.UnixMilli(), shortuuid.New(), ms(keep))
+	return groupScript.Call(groupPrefix+group, shortuuid.New(), ms(keep))
 }
 
 // beaconKeys fall one in each sixteenth of the cluster's slots, so that nearly

@@ -59,8 +59,9 @@ type newValue struct {
 // that is not to be stored, it acts as [Client.TagVersioned].
 //
 // Every writer of the key must give versions: a plain tag does not stop a slower
-// SetVersioned from storing the value before it. Errors are those of
-// [Client.TagAsDeletedContext].
+// SetVersioned from storing the value before it. Nor does a version that Redis has
+// lost, to eviction or a restart; where that matters, use TagVersioned. Errors are
+// those of [Client.TagAsDeletedContext].
 func (c *Client) SetVersioned(ctx context.Context, key, value string, rowVersion int64, ttl time.Duration) (stored bool, err error) {
 	if err := cmp.Or(c.usable(ctx), CheckKey(key), checkLifetime("ttl", key, ttl)); err != nil {
 		return false, err

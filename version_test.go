@@ -3,6 +3,7 @@ package leasecache_test
 import (
 	"context"
 	"math"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -104,4 +105,15 @@ func TestVersionReturnedByAStrongReadIsNotUndone(t *testing.T) {
 	g.open()
 	require.Equal(t, "v6", slow.get())
 	require.False(t, c.set(e.k, "v5", 5))
+}
+
+func TestStrongReadFinishesThoughEveryLoadIsOvertakenByAVersion(t *testing.T) {
+	e := simple(t)
+	c := e.client(strong, leasecache.WithMaxWait(0))
+	var row atomic.Int64
+	require.Equal(t, "1", c.get(e.k, func(ctx context.Context) (string, error) {
+		read := row.Load()
+		leasecache.ReportVersion(ctx, read)
+		return strconv.FormatInt(read, 10), c.TagVersioned(ctx, e.k, row.Add(1))
+	}))
 }

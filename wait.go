@@ -141,19 +141,23 @@ func (r *read) adopt(s *slot) error {
 	case f.err != nil || it == nil || (!own && !r.mayUse(s, f, it)):
 		// One caller's leaving must not fail another, so an orphan's error is not shared.
 		s.retry()
-	case it.verdict == verdictOld && s.strong:
+	case it.verdict == verdictOld && s.strong && (!s.floor.set || it.version.n < s.floor.n):
+		// The floor stays where it is first seen. Writes after that overlap this
+		// read, and to chase them would starve it.
 		now := clock.Mono()
 		if s.writerSince == 0 {
 			s.writerSince = now
 		}
 		waited := now - s.writerSince
-		if waited >= s.fam.maxWait {
+		if !s.floor.set {
+			s.floor = version{it.newest, true}
+		} else if waited >= s.fam.maxWait {
 			return fmt.Errorf("%w: key %q, version %v", ErrOldVersion, brief(s.key), it.version)
 		}
 		s.pause(now, now+min(max(waited/2, firstVersionWait), s.fam.maxWait-waited))
 		s.backingOff = true
 	default:
-		r.finish(s, it.answer, it.verdict == verdictOld)
+		r.finish(s, it.answer, it.verdict == verdictOld && !s.strong)
 	}
 	return nil
 }
