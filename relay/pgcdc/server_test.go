@@ -1,0 +1,148 @@
+package pgcdc_test
+
+import (
+	"net/url"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/leasecache/leasecache/internal/testserver"
+	"github.com/leasecache/leasecache/relay/internal/relaytest"
+)
+
+var users = relaytest.Map("users=user:{id}")
+
+func setStandbys(h *relaytest.Harness, names string) {
+	h.Exec("ALTER SYSTEM SET synchronous_standby_names = '"+names+"'", "SELECT pg_reload_conf()")
+	relaytest.Until(h.T, "the reload", func() bool { return h.Query("SHOW synchronous_standby_names") == names })
+}
+
+// The commit is in the log while its backend waits for a standby that never
+// answers. A tag at that point would let a reader cache the old row for good.
+func TestTagWaitsUntilReadersSeeTheCommit(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)", "ALTER DATABASE "+h.Name+" SET synchronous_commit = local")
+	h.DB = connect(t, h.URL)
+	run := h.Start(users)
+	h.Expect("INSERT INTO users VALUES (0)", "user:0")
+	setStandbys(h, "absent")
+	defer setStandbys(h, "")
+	h.Exec("CHECKPOINT") // the checkpointer is what turns the waiting on
+
+	written := make(chan error)
+	go func() {
+		_, err := h.DB.Exec("SET LOCAL synchronous_commit = on; INSERT INTO users VALUES (1)")
+		written <- err
+	}()
+	run.Until("the commit to wait", func() bool {
+		return h.Query("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'") == "1"
+	})
+	h.Exec("INSERT INTO users VALUES (2)") // so that the waiting one is listed as running
+	run.Until("both changes to be read", func() bool { return run.Stats().PendingTags == 2 || h.Tags.Count("user:1") > 0 })
+	assert.Never(t, func() bool { return h.Tags.Count("user:1") > 0 }, 100*time.Millisecond, 5*time.Millisecond)
+
+	h.Exec("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+	require.NoError(t, <-written)
+	require.Equal(t, []string{"user:1", "user:2"}, h.Drain())
+}
+
+func TestRelayRefusesToBeASynchronousStandby(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)")
+	run := h.Start(users)
+	setStandbys(h, "ANY 1 (*)")
+	defer setStandbys(h, "")
+	require.ErrorContains(t, run.Wait(), "ALTER SYSTEM SET synchronous_standby_names")
+}
+
+func TestPreparedTransactionIsTaggedAtItsCommit(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)")
+	h.Start(users)
+	h.Expect("BEGIN; INSERT INTO users VALUES (1); PREPARE TRANSACTION 'p'")
+	h.Expect("COMMIT PREPARED 'p'", "user:1")
+}
+
+func TestIdleTablesDoNotHoldWAL(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)")
+	run := h.Start(users)
+	elsewhere := connect(t, server.DSN)
+	_, err := elsewhere.Exec("CREATE TABLE busy_" + h.Name + " AS SELECT generate_series(1, 10000)")
+	require.NoError(t, err)
+	end := h.Query("SELECT pg_current_wal_lsn()::text")
+	run.Until("the slot to release the WAL", func() bool {
+		h.Exec("CHECKPOINT") // the server moves restart_lsn only at certain records
+		return h.Query("SELECT (restart_lsn >= '"+end+"')::text FROM pg_replication_slots WHERE slot_name = current_database()") == "true"
+	})
+}
+
+func TestInvalidatedSlotIsALostPosition(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE events (id int PRIMARY KEY)")
+	h.Start(events).Stop()
+	h.Exec("ALTER SYSTEM SET max_slot_wal_keep_size = 0", "SELECT pg_reload_conf()")
+	relaytest.Until(t, "the slot to be invalidated", func() bool {
+		h.Exec("SELECT pg_switch_wal()", "CHECKPOINT")
+		return h.Query("SELECT wal_status FROM pg_replication_slots WHERE slot_name = current_database()") == "lost"
+	})
+	h.Exec("ALTER SYSTEM RESET max_slot_wal_keep_size", "SELECT pg_reload_conf()")
+	h.Launch(events).Gap("max_slot_wal_keep_size")
+	h.Start(groupedEvents)
+	h.Expect("INSERT INTO events VALUES (1)", "group events", "event:1")
+}
+
+func TestResumesAfterTheServerCrashes(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)")
+	h.Start(users)
+	require.NoError(t, server.Restart())
+	h.DB = connect(t, h.URL)
+	h.Expect("INSERT INTO users VALUES (1)", "user:1")
+}
+
+// follow runs the statements that a refusal gives after marker.
+func follow(h *relaytest.Harness, message, marker string) {
+	_, statements, found := strings.Cut(message, marker)
+	require.True(h.T, found, message)
+	h.Exec(statements)
+}
+
+func TestAdviceAtStartUpWorks(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE UNLOGGED TABLE orders (id int PRIMARY KEY, user_id int)", "CREATE TABLE log (line text)", "CREATE ROLE "+h.Name+" LOGIN")
+	h.URL = editURL(t, h.URL, func(u *url.URL) { u.User = url.User(h.Name) })
+	cfg := relaytest.Map("orders=orders:{user_id}", "log=log")
+
+	follow(h, h.Refuses(cfg, "may not replicate"), "Run: ")
+	follow(h, h.Refuses(cfg, "is unlogged"), "Run: ")
+	follow(h, h.Refuses(cfg, "user_id of public.orders is outside the replica identity"), "Run: ")
+	follow(h, h.Refuses(cfg, "public.log has no replica identity"), "Run: ")
+	follow(h, h.Refuses(cfg, "owner of the tables"), "superuser run: ")
+	h.Start(cfg)
+	h.Expect("INSERT INTO orders VALUES (1, 7)", "orders:7")
+}
+
+func TestUnusableColumnsAreRefused(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE files (sum bytea PRIMARY KEY, size int GENERATED ALWAYS AS (length(sum)) STORED)")
+	h.Refuses(relaytest.Map("files={sum}"), "{sum:hex}")
+	h.Refuses(relaytest.Map("files={size}"), "is generated")
+}
+
+func TestAnotherToolsPublicationIsLeftAlone(t *testing.T) {
+	h := open(t)
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)", "CREATE TABLE theirs (id int PRIMARY KEY)", "CREATE PUBLICATION "+h.Name+" FOR TABLE theirs")
+	h.Refuses(users, "may belong to another tool")
+	require.Equal(t, "theirs", h.Query("SELECT string_agg(tablename, ',') FROM pg_publication_tables"))
+}
+
+func TestWrongWALLevelNamesItsFix(t *testing.T) {
+	plain, err := testserver.StartPostgres("wal_level=replica")
+	require.NoError(t, err)
+	t.Cleanup(plain.Stop)
+	openOn(t, plain).Refuses(users, "ALTER SYSTEM SET wal_level = logical;")
+}

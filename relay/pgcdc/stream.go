@@ -1,0 +1,114 @@
+package pgcdc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/leasecache/leasecache/relay/internal/capture"
+)
+
+const (
+	// pingInterval is the longest that the relay stays silent.
+	pingInterval = 5 * time.Second
+	// silenceLimit is how long the server may leave pings unanswered.
+	silenceLimit = time.Minute
+)
+
+// stream is the replication connection. One goroutine receives while another
+// confirms, so that the server keeps hearing from a relay whose reader is
+// waiting for Redis.
+type stream struct {
+	conn *pgconn.PgConn
+
+	confirmed pglogrepl.LSN
+	pinged    time.Time
+	asked     atomic.Bool // the server wants an answer
+}
+
+func dialStream(ctx context.Context, config *pgx.ConnConfig) (*stream, error) {
+	replication := config.Config.Copy()
+	replication.RuntimeParams["replication"] = "database"
+	replication.RuntimeParams["wal_sender_timeout"] = "30s"
+	conn, err := capture.WithTimeout(ctx, func(ctx context.Context) (*pgconn.PgConn, error) {
+		return pgconn.ConnectConfig(ctx, replication)
+	})
+	if hasCode(err, codeNoPrivilege) {
+		return nil, capture.SetupErrorf("the role may not replicate. Run: ALTER ROLE %s REPLICATION;", pgx.Identifier{config.User}.Sanitize())
+	} else if err != nil {
+		return nil, fmt.Errorf("connecting to PostgreSQL for replication: %w", err)
+	}
+	return &stream{conn: conn}, nil
+}
+
+func (s *stream) start(ctx context.Context, name string, from pglogrepl.LSN) error {
+	s.confirmed = from
+	ident := pgx.Identifier{name}.Sanitize()
+	return pglogrepl.StartReplication(ctx, s.conn, ident, from, pglogrepl.StartReplicationOptions{
+		PluginArgs: []string{"proto_version '1'", "publication_names '" + ident + "'"},
+	})
+}
+
+// receive calls handle with each message until either fails or ctx ends.
+// It reads from the frontend, since PgConn allows one caller at a time.
+func (s *stream) receive(ctx context.Context, handle func(data []byte) error) error {
+	socket := s.conn.Conn()
+	defer context.AfterFunc(ctx, func() { _ = socket.SetReadDeadline(time.Now()) })()
+	for {
+		if err := socket.SetReadDeadline(time.Now().Add(silenceLimit)); err != nil {
+			return err
+		}
+		if ctx.Err() != nil { // only now: the line above may have undone the interruption
+			return ctx.Err()
+		}
+		msg, err := s.conn.Frontend().Receive()
+		switch msg := msg.(type) {
+		case *pgproto3.CopyData:
+			if len(msg.Data) > 0 {
+				if err := handle(msg.Data); err != nil {
+					return err
+				}
+			}
+		case *pgproto3.ErrorResponse:
+			err = pgconn.ErrorResponseToPgError(msg)
+		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
+			err = errors.New("the server ended it")
+		}
+		if err != nil {
+			return fmt.Errorf("reading the replication stream: %w", err)
+		}
+	}
+}
+
+// confirm lets the slot advance to position, and shows that the relay is alive.
+func (s *stream) confirm(position pglogrepl.LSN) error {
+	ping := time.Since(s.pinged) >= pingInterval
+	if asked := s.asked.Swap(false); !asked && !ping && position <= s.confirmed {
+		return nil
+	}
+	if ping {
+		s.pinged = time.Now()
+	}
+	s.confirmed = max(s.confirmed, position)
+	if err := s.conn.Conn().SetWriteDeadline(time.Now().Add(capture.GoodbyeTimeout)); err != nil {
+		return err
+	}
+	update := pglogrepl.StandbyStatusUpdate{WALWritePosition: s.confirmed, ReplyRequested: ping}
+	if err := pglogrepl.SendStandbyStatusUpdate(context.Background(), s.conn, update); err != nil {
+		return fmt.Errorf("confirming the position: %w", err)
+	}
+	return nil
+}
+
+func (s *stream) close() {
+	ctx, cancel := context.WithTimeout(context.Background(), capture.GoodbyeTimeout)
+	defer cancel()
+	_ = s.conn.Close(ctx) // the socket is closed whatever the result
+}
