@@ -1,0 +1,90 @@
+package webhook
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"unicode/utf8"
+
+	"github.com/leasecache/leasecache/relay/internal/mapping"
+)
+
+// request is what a body asks for.
+type request struct {
+	tags mapping.Tags
+	// listed is true if the sender named keys or groups itself.
+	listed bool
+	// gap describes an event whose tags could not all be worked out.
+	gap error
+}
+
+type object = map[string]json.RawMessage
+
+var errShape = errors.New(`the body must be a list of keys, {"keys": [...], "groups": [...]}, ` +
+	`or Debezium change events with their envelope (op, source, before, after)`)
+
+func (h *handler) parse(body []byte) (*request, error) {
+	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\ufeff")))
+	req := &request{}
+	switch {
+	case !utf8.Valid(body):
+		// The decoder would substitute U+FFFD, and so tag a different key.
+		return nil, errors.New("the body is not UTF-8")
+	case len(body) == 0 || string(body) == "null":
+		if !h.events.enabled() {
+			return nil, errShape
+		}
+		return req, nil // the tombstone that follows a delete
+	}
+	items := []json.RawMessage{body}
+	if body[0] == '[' {
+		items = nil
+		if err := json.Unmarshal(body, &items); err != nil {
+			return nil, fmt.Errorf("the body is not JSON: %w", err)
+		}
+		if len(items) > 0 && items[0][0] == '"' {
+			return req, req.list(object{"keys": body})
+		}
+	}
+	for _, item := range items {
+		if err := h.parseItem(req, item); err != nil {
+			return nil, err
+		}
+	}
+	return req, nil
+}
+
+func (h *handler) parseItem(req *request, item json.RawMessage) error {
+	var fields object
+	if err := json.Unmarshal(item, &fields); err != nil {
+		if syntax := (*json.SyntaxError)(nil); errors.As(err, &syntax) {
+			return fmt.Errorf("the body is not JSON: %w", err)
+		}
+		return errShape
+	}
+	if fields["keys"] != nil || fields["groups"] != nil {
+		return req.list(fields)
+	}
+	return h.events.add(req, fields)
+}
+
+// list adds the keys and groups that a sender named.
+func (r *request) list(fields object) error {
+	r.listed = true
+	for field, raw := range fields {
+		var names []string
+		if field != "keys" && field != "groups" {
+			return fmt.Errorf("unknown field %.50q; the fields are keys and groups", field)
+		}
+		if json.Unmarshal(raw, &names) != nil {
+			return fmt.Errorf("%s must be a list of strings", field)
+		}
+		if field == "keys" {
+			r.tags.Keys = append(r.tags.Keys, names...)
+		} else {
+			r.tags.Groups = append(r.tags.Groups, names...)
+		}
+	}
+	return nil
+}
