@@ -1,0 +1,68 @@
+// Command relayfaults checks that no invalidation is lost when writers, the
+// relay and Redis are killed, and that a lagging replica leaves no stale entry.
+//
+// Every check has a control without the protection, which must find stale
+// entries. The command exits non-zero if a check finds one or a control none.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/leasecache/leasecache/lab/internal/relayrig"
+)
+
+type settings struct {
+	seed        uint64
+	only        string
+	writes      int // on each route
+	rounds      int // with one fault in each
+	outage      time.Duration
+	replicaRows int
+}
+
+func main() {
+	runWriterIfChild()
+	s := settings{rounds: 12, outage: 1500 * time.Millisecond, replicaRows: 1000}
+	flag.Uint64Var(&s.seed, "seed", 1, "chooses which writers die, and when each fault strikes")
+	flag.IntVar(&s.writes, "writes", 12000, "writes on each route")
+	flag.StringVar(&s.only, "only", "", "run only the checks whose name contains this `text`, such as CDC or replica")
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, os.Stdout, s)
+	stop()
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "relayfaults -seed %d: %v\n", s.seed, err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, w io.Writer, s settings) error {
+	routes, withReplica := relayrig.Matching(s.only), strings.Contains("replica", s.only)
+	switch {
+	case s.writes < 100*s.rounds:
+		return fmt.Errorf("-writes is %d; it must be at least %d", s.writes, 100*s.rounds)
+	case len(routes) == 0 && !withReplica:
+		return fmt.Errorf("-only %q matches no check", s.only)
+	}
+	logging.Disable() // go-redis reports every refused connection
+	var crashErr, replicaErr error
+	if len(routes) > 0 {
+		crashErr = checkCrashes(ctx, w, s, routes)
+	}
+	if withReplica {
+		replicaErr = checkReplica(ctx, w, s.replicaRows)
+	}
+	return errors.Join(crashErr, replicaErr)
+}

@@ -1,0 +1,19 @@
+package main
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+func TestMain(m *testing.M) {
+	runWriterIfChild()
+	os.Exit(m.Run())
+}
+
+func TestRelayLosesNothingThatItsControlsLose(t *testing.T) {
+	short := settings{seed: 1, writes: 450, rounds: 3, outage: 200 * time.Millisecond, replicaRows: 100}
+	require.NoError(t, run(t.Context(), t.Output(), short))
+}
