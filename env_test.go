@@ -198,7 +198,7 @@ func (c *client) commands(key string, do func()) (names []string) {
 	c.unhook()
 	mu.Lock()
 	defer mu.Unlock()
-	return names
+	return slices.Compact(names) // a lone hit that is slow is sent again
 }
 
 func hasArg(text string) func(redis.Cmder) bool {
@@ -211,8 +211,15 @@ var errCut = fmt.Errorf("connection cut by the test")
 
 type pipelineHook func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error
 
-func (pipelineHook) DialHook(next redis.DialHook) redis.DialHook          { return next }
-func (pipelineHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+func (pipelineHook) DialHook(next redis.DialHook) redis.DialHook { return next }
+func (h pipelineHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		if cmd.Name() != "hmget" { // a lone hit is the one call that is sent outside a pipeline
+			return next(ctx, cmd)
+		}
+		return h(ctx, []redis.Cmder{cmd}, func(ctx context.Context, _ []redis.Cmder) error { return next(ctx, cmd) })
+	}
+}
 func (h pipelineHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
 	return func(ctx context.Context, cmds []redis.Cmder) error { return h(ctx, cmds, next) }
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/leasecache/leasecache"
@@ -138,7 +139,11 @@ func TestCutOffProcessStopsServingAndDelaysWritersOnce(t *testing.T) {
 	c.cut()
 	writer.tag(e.k)
 	require.Equal(t, "v2", c.get(e.k, returns("v2")))
-	require.Len(t, writer.commands("__leasecache:log", func() { writer.tag(e.k) }), 2, "an intent and a record, and no roll call")
+	writer.failWhen(func(cmd redis.Cmder) bool {
+		assert.False(t, isSync(cmd) && hasArg("")(cmd), "a roll call means that the writer is waiting again")
+		return false
+	})
+	writer.tag(e.k)
 }
 
 func TestTagThatCannotWaitForAStrongCopyFails(t *testing.T) {

@@ -230,3 +230,23 @@ func TestLostReplyChangesNoOutcome(t *testing.T) {
 type writerFunc func([]byte) (int, error)
 
 func (w writerFunc) Write(p []byte) (int, error) { return w(p) }
+
+func TestLoneReaderCanLeaveWhileRedisIsSilent(t *testing.T) {
+	server, e := ownRedis(t)
+	c := e.client(leasecache.WithRedisTimeout(time.Hour))
+	for range 100 { // enough quick hits for the next to be tried on its caller's goroutine
+		c.get(e.k, returns("v"))
+	}
+	server.Pause()
+	defer server.Resume()
+	ctx, leave := context.WithCancel(t.Context())
+	sends := make(chan struct{}, 8)
+	c.hook(func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error {
+		sends <- struct{}{}
+		return send(ctx, cmds)
+	})
+	f := c.startWith(ctx, e.k, unused)
+	receive(t, sends)
+	leave()
+	require.ErrorIs(t, f.wait(), context.Canceled)
+}

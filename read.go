@@ -164,7 +164,7 @@ func (r *read) lookup() error {
 
 	if len(r.slots) == 1 && r.slots[0].step == stepLookup && !copying(&r.slots[0]) {
 		s := &r.slots[0]
-		reply, err := r.c.store.pipe.Do(r.ctx, readCall(s.key))
+		reply, err := r.c.store.pipe.Read(r.ctx, readCall(s.key))
 		if err := r.looked(s, reply, err, 0); err != nil {
 			return err
 		}

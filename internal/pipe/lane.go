@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/leasecache/leasecache/internal/clock"
@@ -25,6 +26,7 @@ type lane struct {
 	durable    bool
 	maxWorkers int
 	wake       chan struct{}
+	calm       atomic.Bool // the last pipeline was one call, answered quickly; see Pipe.Read
 
 	mu       sync.Mutex
 	small    []*Call
@@ -55,6 +57,9 @@ func (l *lane) enqueue(bulk bool, calls ...*Call) {
 		return
 	}
 	l.mu.Lock()
+	if l.calm.Load() {
+		l.calm.Store(false)
+	}
 	if bulk {
 		l.bulk = append(l.bulk, calls...)
 	} else {
@@ -103,7 +108,9 @@ func (l *lane) work(w *worker) {
 		}
 		l.mu.Unlock()
 
+		sent := clock.Mono()
 		w.send()
+		quick := clock.Mono()-sent < nearby
 
 		l.mu.Lock()
 		if w.dismissed {
@@ -112,9 +119,11 @@ func (l *lane) work(w *worker) {
 		}
 		w.batch = nil
 		l.waking++
+		fault := w.fault()
+		l.calm.Store(quick && fault == nil && len(batch) == 1 && len(l.small)+len(l.bulk) == 0 && l.idle == len(l.workers)-1)
 		l.mu.Unlock()
 
-		l.node.record(w.fault())
+		l.node.record(fault)
 		l.deliver(batch, w.jobs)
 		crowded = len(batch) > 1
 		clear(batch)

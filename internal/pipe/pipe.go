@@ -1,6 +1,6 @@
 // Package pipe carries commands to Redis. Concurrent callers share pipelines,
-// each Redis node has its own queue and circuit breaker, and no caller touches
-// a socket, so any caller can leave at its deadline.
+// each Redis node has its own queue and circuit breaker, and no caller is left
+// blocked on a socket past its deadline.
 package pipe
 
 import (
@@ -90,6 +90,8 @@ type Pipe struct {
 	rdb     redis.UniversalClient
 	cluster *redis.ClusterClient // nil unless rdb is one
 
+	lone *redis.Client // nil unless rdb is one
+
 	// front serves a client that is not a cluster. It also serves a cluster
 	// until the slot map has loaded, since asking for a key's node would block.
 	front  *node
@@ -106,8 +108,8 @@ func New(rdb redis.UniversalClient, cfg Config) *Pipe {
 	p := &Pipe{cfg: cfg, rdb: rdb, closing: make(chan struct{})}
 	p.cluster, _ = rdb.(*redis.ClusterClient)
 	name := "redis"
-	if client, ok := rdb.(*redis.Client); ok {
-		name = client.Options().Addr
+	if p.lone, _ = rdb.(*redis.Client); p.lone != nil {
+		name = p.lone.Options().Addr
 	}
 	p.front = newNode(p, name)
 	p.singles.New = func() any { return &single{ticket: Ticket{done: make(chan struct{}, 1)}} }
