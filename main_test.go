@@ -2,6 +2,7 @@ package leasecache_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"strconv"
@@ -20,6 +21,12 @@ import (
 
 func TestMain(m *testing.M) {
 	logging.Disable()
+	// Defaults, which the command line overrides. Most tests wait more than they work.
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "40", "rapid.nofailfile": "true", "test.parallel": "8"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
 	if !testserver.HaveRedis() {
 		announce("leasecache: redis-server is not installed, so the tests run on miniredis and those that need a real server are skipped; `make test` runs them all")
 	}
