@@ -23,9 +23,9 @@ import (
 // or panics, even if ctx has ended. write must have committed or rolled back when
 // it returns, and should not fetch the keys.
 //
-// An error matching [ErrWriteNotRun] means that write was not called. Otherwise
-// the error is write's own, or matches [ErrTagFailed] if write ran but the tag
-// did not land, or is both.
+// An error matching [ErrWriteNotRun] means that write was not called, and one
+// matching [ErrTagFailed] that it succeeded but the tag did not land. If write
+// fails, its own error is returned; a tag that fails as well is logged and queued.
 func (c *Client) Update(ctx context.Context, keys []string, write func(context.Context) error) (err error) {
 	if err = cmp.Or(c.usable(ctx), checkKeys(keys)); err == nil {
 		err = ctx.Err()
@@ -65,11 +65,14 @@ func (c *Client) Update(ctx context.Context, keys []string, write func(context.C
 		}
 	}
 	defer func() {
-		if tagErr := unlock(detached, unlocks); tagErr != nil {
-			if !errors.Is(tagErr, ErrTagFailed) {
-				tagErr = fmt.Errorf("%w: %w", ErrTagFailed, tagErr)
-			}
-			err = errors.Join(err, tagErr)
+		switch tagErr := unlock(detached, unlocks); {
+		case tagErr == nil:
+		case err != nil:
+			c.log.ErrorContext(ctx, "leasecache: the tag after a failed write did not land", "error", tagErr)
+		case errors.Is(tagErr, ErrTagFailed):
+			err = tagErr
+		default:
+			err = fmt.Errorf("%w: %w", ErrTagFailed, tagErr)
 		}
 	}()
 	return write(ctx)

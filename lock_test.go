@@ -119,6 +119,11 @@ func TestUpdateErrorSaysWhetherWriteRan(t *testing.T) {
 	require.ErrorIs(t, err, leasecache.ErrTagFailed)
 	require.NotErrorIs(t, err, leasecache.ErrWriteNotRun)
 
+	other := e.client()
+	err = other.Update(t.Context(), []string{e.k}, func(context.Context) error { other.cut(); return errDB })
+	require.Equal(t, errDB, err, "ErrTagFailed would say that the write took effect")
+	require.EqualValues(t, 1, other.Stats().PendingTags)
+
 	err = c.Update(t.Context(), []string{e.k}, func(context.Context) error { panic("ran without its lock") })
 	require.ErrorIs(t, err, leasecache.ErrWriteNotRun)
 	require.ErrorIs(t, err, leasecache.ErrUnavailable)

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Option is a setting for [New]. Unless its comment says "client only", it may
+// Option is a setting for [New]. Unless its comment says otherwise, it may
 // also be given to [WithFamily].
 type Option func(*config) error
 
@@ -99,7 +99,8 @@ const (
 
 // WithFamily gives the keys that start with prefix their own settings. The
 // longest matching prefix wins. A family inherits what it does not set from the
-// family with the next shorter prefix, and in the end from the client. Client only.
+// family with the next shorter prefix, and in the end from the client. With no
+// options it only gives the prefix its own telemetry. Families cannot be nested.
 func WithFamily(prefix string, opts ...Option) Option {
 	return clientOption("WithFamily", fmt.Sprintf("%q", brief(prefix)), len(prefix) <= maxKeySize,
 		"the prefix is longer than any key", func(cfg *config) {
@@ -216,7 +217,7 @@ func WithLocalCache(maxBytes int64) Option {
 
 // WithLocalLease sets how long this process serves local copies without hearing
 // from Redis, and so the longest that it can hold up a writer. The default is
-// 1 s. Client only.
+// 1 s. Not for a family.
 func WithLocalLease(d time.Duration) Option {
 	return clientOption("WithLocalLease", d, d >= 20*time.Millisecond && d <= 30*time.Second, "must be from 20ms to 30s",
 		func(cfg *config) { cfg.localLease = d })
@@ -224,7 +225,7 @@ func WithLocalLease(d time.Duration) Option {
 
 // WithWaitReplicas makes a tag or a write lock return only once n replicas of the
 // key's primary have it, so that a failover to one of them cannot lose it. After
-// timeout the call fails with [ErrTooFewReplicas]. The default is off. Client only.
+// timeout the call fails with [ErrTooFewReplicas]. The default is off. Not for a family.
 func WithWaitReplicas(n int, timeout time.Duration) Option {
 	return clientOption("WithWaitReplicas", fmt.Sprint(n, ", ", timeout), n == 0 || (n > 0 && span(timeout)),
 		"n must not be negative, and the timeout "+spanBound,
@@ -233,48 +234,49 @@ func WithWaitReplicas(n int, timeout time.Duration) Option {
 
 // WithRedisTimeout sets how long Redis may take to answer before a read falls
 // back and a tag fails, whatever timeouts and retries the Redis client has.
-// The default is 1 s. Client only.
+// The default is 1 s. Not for a family.
 func WithRedisTimeout(d time.Duration) Option {
 	return clientOption("WithRedisTimeout", d, span(d), spanBound, func(cfg *config) { cfg.redisTimeout = d })
 }
 
 // WithMaxRefreshes bounds the background refreshes that run at once. A stale hit
-// beyond the bound leaves the refresh to a later one. The default is 64. Client only.
+// beyond the bound leaves the refresh to a later one. The default is 64. Not for a family.
 func WithMaxRefreshes(n int) Option {
 	return clientOption("WithMaxRefreshes", n, n >= 1, "must be at least 1", func(cfg *config) { cfg.maxRefreshes = n })
 }
 
 // WithMaxFallbackLoads bounds the loads that run at once because Redis cannot be
-// used; further reads wait their turn. The default is 64. Client only.
+// used; further reads wait their turn. The default is 64. Not for a family.
 func WithMaxFallbackLoads(n int) Option {
 	return clientOption("WithMaxFallbackLoads", n, n >= 1, "must be at least 1", func(cfg *config) { cfg.maxFallbackLoads = n })
 }
 
 // WithTagQueue sets how many keys and groups with a failed tag are remembered and
 // tried again. Beyond it a failed tag also matches [ErrTagQueueFull]. The default
-// is 10,000. Client only.
+// is 10,000. Not for a family.
 func WithTagQueue(n int) Option {
 	return clientOption("WithTagQueue", n, n >= 0, "must not be negative", func(cfg *config) { cfg.tagQueue = n })
 }
 
-// WithMode starts the client in a mode other than [ModeNormal]. Client only.
+// WithMode starts the client in a mode other than [ModeNormal]. Not for a family.
 func WithMode(m Mode) Option {
 	return clientOption("WithMode", m, m.valid(), "no such mode", func(cfg *config) { cfg.mode = m })
 }
 
 // WithEpoch starts the client in an epoch other than 0; see [Client.SetEpoch].
-// Client only.
+// Not for a family.
 func WithEpoch(n uint64) Option {
 	return clientOption("WithEpoch", n, true, "", func(cfg *config) { cfg.epoch = n })
 }
 
-// WithLogger sets where failures that no caller sees are reported. Keys are
-// logged, values never. The default is slog.Default(). Client only.
+// WithLogger sets where failures that no caller sees are reported. Keys and a
+// loader's errors are logged, values never.
+// The default is slog.Default(). Not for a family.
 func WithLogger(l *slog.Logger) Option {
 	return clientOption("WithLogger", l, l != nil, "must not be nil", func(cfg *config) { cfg.logger = l })
 }
 
-// WithObserver adds an observer; there may be several. Client only.
+// WithObserver adds an observer; there may be several. Not for a family.
 func WithObserver(o Observer) Option {
 	return clientOption("WithObserver", "", true, "", func(cfg *config) { cfg.observers = append(cfg.observers, o) })
 }

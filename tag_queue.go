@@ -125,6 +125,7 @@ func (q *tagQueue) flush() error {
 	}
 	q.retry(context.Background())
 	if left := q.size.Load(); left > 0 {
+		q.c.log.Error("leasecache: closing with tags that have not landed", "tags", left)
 		return fmt.Errorf("%w: %d still queued at Close", ErrTagFailed, left)
 	}
 	return nil
