@@ -129,3 +129,16 @@ func (r *read) nested() bool {
 	}
 	return r.onLoaderStack
 }
+
+// hurry exempts the flight from WithMaxFallbackLoads, because a loader is
+// waiting for it.
+func (f *flight) hurry() { nudge(f.hurried()) }
+
+func (f *flight) hurried() chan struct{} {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.urgent == nil {
+		f.urgent = make(chan struct{}, 1)
+	}
+	return f.urgent
+}

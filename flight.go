@@ -59,11 +59,6 @@ type item struct {
 	newest  int64 // with verdictOld, the entry's version
 }
 
-type heldKey struct {
-	key   string
-	lease time.Duration
-}
-
 // newFlight registers a flight before it asks for any lease, so that a caller
 // who is told the holder's name always finds it.
 func (c *Client) newFlight(q *request, background bool) *flight {
@@ -256,71 +251,4 @@ func (f *flight) close() {
 	f.c.flights.leave(f)
 	close(f.done)
 	f.c.chores.End()
-}
-
-// keepAlive renews whichever of these keys the flight turns out to hold.
-func (f *flight) keepAlive(slots []*slot) {
-	keys := make([]heldKey, 0, len(slots)+len(f.items))
-	for _, s := range slots {
-		keys = append(keys, heldKey{s.key, s.fam.lockExpire})
-	}
-	for i := range f.items {
-		keys = append(keys, heldKey{f.items[i].key, f.items[i].fam.lockExpire})
-	}
-	f.renew(keys)
-}
-
-// renew sets the leases that are kept alive. Without renewal, a loader slower
-// than its lease would be robbed by each waiter in turn and nothing be stored.
-func (f *flight) renew(keys []heldKey) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.renewing = keys
-	if len(keys) == 0 {
-		if f.renewal != nil {
-			f.renewal.Stop()
-		}
-	} else if f.renewal == nil {
-		f.renewal = time.AfterFunc(renewEvery(keys), f.renewNow)
-	}
-}
-
-func (f *flight) renewNow() {
-	f.mu.Lock()
-	keys := f.renewing
-	f.mu.Unlock()
-	began := clock.Mono()
-	calls := make([]pipe.Call, len(keys))
-	for i, k := range keys {
-		calls[i] = renewCall(k.key, f.owner, k.lease)
-	}
-	f.c.store.tell(calls)
-
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if len(f.renewing) > 0 {
-		every := renewEvery(f.renewing)
-		f.renewal.Reset(max(every-(clock.Mono()-began), every/4))
-	}
-}
-
-func renewEvery(keys []heldKey) time.Duration {
-	shortest := maxSetting
-	for _, k := range keys {
-		shortest = min(shortest, k.lease)
-	}
-	return shortest / 3
-}
-
-// hurry exempts the flight from WithMaxFallbackLoads, because a loader is
-// waiting for it.
-func (f *flight) hurry() { nudge(f.hurried()) }
-
-func (f *flight) hurried() chan struct{} {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.urgent == nil {
-		f.urgent = make(chan struct{}, 1)
-	}
-	return f.urgent
 }

@@ -20,7 +20,7 @@ type localBudget struct {
 }
 
 // The tier serves copies of fresh entries from memory while it holds a local
-// lease. local_sync.go keeps the lease, and announce.go is the writers' side.
+// lease. local_sync.go keeps the lease; announce.go is the writers' side.
 // A nil tier is one that is not in use.
 type tier struct {
 	c        *Client

@@ -1,0 +1,67 @@
+package leasecache
+
+import (
+	"time"
+
+	"github.com/leasecache/leasecache/internal/clock"
+	"github.com/leasecache/leasecache/internal/pipe"
+)
+
+type heldKey struct {
+	key   string
+	lease time.Duration
+}
+
+// keepAlive renews whichever of these keys the flight turns out to hold.
+func (f *flight) keepAlive(slots []*slot) {
+	keys := make([]heldKey, 0, len(slots)+len(f.items))
+	for _, s := range slots {
+		keys = append(keys, heldKey{s.key, s.fam.lockExpire})
+	}
+	for i := range f.items {
+		keys = append(keys, heldKey{f.items[i].key, f.items[i].fam.lockExpire})
+	}
+	f.renew(keys)
+}
+
+// renew sets the leases that are kept alive. Without renewal, a loader slower
+// than its lease would be robbed by each waiter in turn and nothing be stored.
+func (f *flight) renew(keys []heldKey) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.renewing = keys
+	if len(keys) == 0 {
+		if f.renewal != nil {
+			f.renewal.Stop()
+		}
+	} else if f.renewal == nil {
+		f.renewal = time.AfterFunc(renewEvery(keys), f.renewNow)
+	}
+}
+
+func (f *flight) renewNow() {
+	f.mu.Lock()
+	keys := f.renewing
+	f.mu.Unlock()
+	began := clock.Mono()
+	calls := make([]pipe.Call, len(keys))
+	for i, k := range keys {
+		calls[i] = renewCall(k.key, f.owner, k.lease)
+	}
+	f.c.store.tell(calls)
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.renewing) > 0 {
+		every := renewEvery(f.renewing)
+		f.renewal.Reset(max(every-(clock.Mono()-began), every/4))
+	}
+}
+
+func renewEvery(keys []heldKey) time.Duration {
+	shortest := maxSetting
+	for _, k := range keys {
+		shortest = min(shortest, k.lease)
+	}
+	return shortest / 3
+}
