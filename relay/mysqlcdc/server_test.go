@@ -30,8 +30,7 @@ func TestTagWaitsUntilReadersSeeTheCommit(t *testing.T) {
 			setGlobal(h, "max_binlog_size", "65536")
 			setGlobal(h, "rpl_semi_sync_master_wait_point", "AFTER_SYNC")
 			setGlobal(h, "rpl_semi_sync_master_timeout", "600000")
-			run := h.Start(users)
-			awaitSaved(h, run) // or the relay's own write could be the first to wait
+			h.Start(users).Stop()
 			setGlobal(h, "rpl_semi_sync_master_enabled", "ON")
 
 			written := make(chan error)
@@ -39,6 +38,10 @@ func TestTagWaitsUntilReadersSeeTheCommit(t *testing.T) {
 				_, err := h.DB.Exec(fmt.Sprintf("INSERT INTO users VALUES (1, REPEAT('a', %d))", size))
 				written <- err
 			}()
+			relaytest.Until(t, "the commit to wait", func() bool {
+				return h.Query("SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE state LIKE 'Waiting for semi-sync%'") == "1"
+			})
+			run := h.Start(users)
 			run.Until("the change to be read", func() bool { return run.Stats().PendingTags == 1 || h.Tags.Count("user:1") > 0 })
 			assert.Never(t, func() bool { return h.Tags.Count("user:1") > 0 }, 100*time.Millisecond, 5*time.Millisecond)
 			assert.Equal(t, "0", h.Query("SELECT COUNT(*) FROM users"), "the schedule was not forced")
@@ -48,13 +51,6 @@ func TestTagWaitsUntilReadersSeeTheCommit(t *testing.T) {
 			require.Equal(t, []string{"user:1"}, h.Drain())
 		})
 	}
-}
-
-// awaitSaved waits until the relay has saved a checkpoint from the stream.
-func awaitSaved(h *relaytest.Harness, run *relaytest.Run) {
-	run.Until("a checkpoint", func() bool {
-		return h.Query("SELECT JSON_VALUE(checkpoint, '$.done.created') FROM leasecache_checkpoint") != "0"
-	})
 }
 
 func prepareXA(h *relaytest.Harness, xid string, id int) {
@@ -100,7 +96,9 @@ func TestXATransactionOlderThanTheRelayIsAGap(t *testing.T) {
 func TestIdleRelayStopsWriting(t *testing.T) {
 	h := openUsers(t)
 	run := h.Start(users)
-	awaitSaved(h, run)
+	run.Until("a checkpoint from the stream", func() bool {
+		return h.Query("SELECT JSON_VALUE(checkpoint, '$.done.created') FROM leasecache_checkpoint") != "0"
+	})
 	written := func() string { return h.Query("SELECT @@gtid_binlog_pos") }
 	before := written()
 	require.Never(t, func() bool { return written() != before }, 1500*time.Millisecond, 100*time.Millisecond)

@@ -146,12 +146,12 @@ func (r *Run) Stop() {
 }
 
 // Gap waits for the relay to stop at a gap whose cause contains text.
-func (r *Run) Gap(text string) *relay.GapError {
+func (r *Run) Gap(text string) relay.GapError {
 	r.t.Helper()
 	var gap *relay.GapError
 	require.ErrorAs(r.t, r.Wait(), &gap)
 	require.Contains(r.t, gap.Cause, text)
-	return gap
+	return *gap
 }
 
 // Refuses checks that a relay with cfg does not start, for a reason that
