@@ -188,3 +188,28 @@ func TestTypedReloadsOnceAndThenReportsTheCodec(t *testing.T) {
 	require.False(t, stored)
 	require.Equal(t, "0", e.entry(e.k)["lockUntil"])
 }
+
+func TestBatchLoaderThatReturnsNotFoundCachesNoAbsence(t *testing.T) {
+	e := simple(t)
+	c, k := e.client(), e.keys(2)
+	notFound := func(context.Context, []string) (map[string]string, error) { return nil, leasecache.ErrNotFound }
+	require.ErrorIs(t, c.startBatch(k, notFound).wait(), leasecache.ErrInvalidArgument)
+	require.Equal(t, "exists", c.get(k[0], returns("exists")))
+	require.Equal(t, map[string]string{k[0]: "exists"}, c.startBatch(k, notFound).get(), "for one key it is clear")
+}
+
+type panicking struct{ oneWay }
+
+func (panicking) Unmarshal([]byte) (int, error) { panic("boom") }
+
+func TestCodecThatPanicsLeavesNoLeaseBehind(t *testing.T) {
+	e := simple(t)
+	c, k := e.client(leasecache.WithLockExpire(time.Hour)), e.keys(2)
+	c.get(k[0], returns("stale"))
+	c.tag(k[0])
+	require.Panics(t, func() {
+		_, _ = leasecache.NewTyped[int](c.Client).WithCodec(panicking{}).FetchBatch(t.Context(), k, ttl,
+			func(context.Context, []string) (map[string]int, error) { return nil, errLoaded })
+	})
+	require.Equal(t, "v", c.start(k[1], returns("v")).get())
+}

@@ -14,10 +14,10 @@ const (
 	// same call of the loader as the plain misses.
 	acquirePasses = 2
 
-	// renewEarlyFrom is the size of a batch whose first leases could run out
-	// before its last are granted.
-	renewEarlyFrom = 1024
-
+	// A reader that keeps losing the lease is normally handed a refused result.
+	// Loads that fail, are not for storing or are outdated by their group hand
+	// nothing on, so past these counts it loads for itself.
+	maxFruitless   = 3
 	maxLaterLeases = 64
 )
 
@@ -28,7 +28,13 @@ func (r *read) claim() error {
 	if err := r.leaving(); err != nil {
 		return err
 	}
-	f := r.c.newFlight(&r.request, false)
+	f := r.c.newFlight(&r.request, r.open, false)
+	started := false
+	defer func() { // also if a codec or an observer panics
+		if !started {
+			f.abandon()
+		}
+	}()
 	var err error
 	for pass := 0; pass < acquirePasses && err == nil; pass++ {
 		if err = r.divert(stepAcquire); err == nil {
@@ -44,12 +50,10 @@ func (r *read) claim() error {
 	if err == nil && len(f.items) > 0 {
 		err = r.leaving() // a caller that has left may have closed what its loader uses
 	}
-	if err != nil || len(f.items) == 0 {
-		f.abandon()
-		return err
+	if started = err == nil && len(f.items) > 0; started {
+		r.c.loaders.Go(f.run)
 	}
-	r.c.loaders.Go(f.run)
-	return nil
+	return err
 }
 
 func (r *read) leaving() error {
@@ -73,10 +77,7 @@ func (r *read) acquire(f *flight) (firstErr error) {
 	}
 	calls := make([]pipe.Call, len(slots))
 	for i, s := range slots {
-		calls[i] = acquireCall(s, f.owner, s.role(), f.epoch)
-	}
-	if len(slots) >= renewEarlyFrom {
-		f.keepAlive(slots)
+		calls[i] = acquireCall(s, f, s.role())
 	}
 	ticket := r.c.store.pipe.Start(calls, false)
 	if err := ticket.Wait(r.ctx); err != nil {
@@ -132,16 +133,20 @@ func (r *read) granted(s *slot, f *flight, g grant) error {
 		}
 	case grantHeld:
 		if g.lease != s.holder || s.heldSince == 0 {
-			if s.waitingSince != 0 && len(s.laterLeases) < maxLaterLeases {
+			if s.waitingSince != 0 {
 				s.laterLeases = append(s.laterLeases, g.lease)
+				if g.tags <= s.tags { // the last lease ended some other way than by a tag
+					s.fruitless++
+				}
 			}
-			s.holder, s.heldSince = g.lease, now
+			s.holder, s.heldSince, s.tags = g.lease, now, g.tags
 		}
 		s.pause(now, now+g.left)
 		if local := r.c.flights.owned(ownerOf(g.lease)); local != nil {
 			return r.join(s, local)
 		}
-		if now-s.heldSince > s.fam.loadTimeout+s.fam.lockExpire { // no lease of ours lasts this long
+		endless := now-s.heldSince > s.fam.loadTimeout+s.fam.lockExpire // no lease of ours lasts this long
+		if endless || s.fruitless >= maxFruitless || len(s.laterLeases) >= maxLaterLeases {
 			s.step, s.bypass = stepBypass, bypass{fence: true}
 		}
 	default:

@@ -57,7 +57,7 @@ var (
 	ErrTagFailed = errors.New("leasecache: tag did not land")
 
 	// ErrTagQueueFull accompanies ErrTagFailed when there was no room to remember
-	// the tag. Nobody will try it again unless the caller does.
+	// the tag, or the client was closing. Nobody will try it again unless the caller does.
 	ErrTagQueueFull = errors.New("leasecache: queue of failed tags is full")
 
 	// ErrTooFewReplicas reports a tag or write lock that reached the primary, but

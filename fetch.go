@@ -43,8 +43,8 @@ func (c *Client) FetchContext(ctx context.Context, key string, ttl time.Duration
 
 // FetchBatch is [Client.FetchContext] for many keys, which may repeat. It calls
 // load once, with the keys that nobody has cached or is loading. A key that load
-// leaves out of its map is not found, and is left out of the result. On an error
-// the result is nil.
+// leaves out of its map is not found, and is left out of the result; ErrNotFound
+// for several keys at once is refused as ambiguous. On an error the result is nil.
 //
 // load is called again only for stale keys, in the background, and for keys whose
 // load by somebody else came to nothing. Each key is consistent on its own; the

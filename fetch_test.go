@@ -2,6 +2,7 @@ package leasecache_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
 	"strconv"
@@ -173,7 +174,7 @@ func TestErrorOfADepartedCallersLoaderIsNotShared(t *testing.T) {
 	e := simple(t)
 	c, g := e.client(), newGate(t)
 	ctx, leave := context.WithCancel(t.Context())
-	first := c.startWith(ctx, e.k, g.before(func(context.Context) (string, error) { return "", ctx.Err() }))
+	first := c.startWith(ctx, e.k, g.before(fails(errors.New("the request's connection is closed"))))
 	g.reached()
 	second := c.start(e.k, returns("v"))
 	c.await(leasecache.EventMiss, 2)
@@ -366,4 +367,18 @@ func TestCloseCancelsLoadsAndFreesTheirLeases(t *testing.T) {
 		require.ErrorIs(t, f.wait(), leasecache.ErrClosed)
 		require.NoError(t, c.Close())
 	})
+}
+
+func TestCancellationInsideAPlainLoaderIsNotShared(t *testing.T) {
+	e := simple(t)
+	c, g := e.client(), newGate(t)
+	first := spawn(t, func() (string, error) {
+		return c.Fetch(e.k, ttl, func() (string, error) { g.pass(); return "", context.Canceled })
+	})
+	g.reached()
+	second := c.start(e.k, returns("v"))
+	c.await(leasecache.EventMiss, 2)
+	g.open()
+	require.ErrorIs(t, first.wait(), context.Canceled)
+	require.Equal(t, "v", second.get())
 }

@@ -22,6 +22,7 @@ type flight struct {
 	c          *Client
 	owner      string
 	epoch      uint64
+	keys       int // how many it may ask leases for
 	background bool
 	done       chan struct{}
 
@@ -61,10 +62,10 @@ type item struct {
 
 // newFlight registers a flight before it asks for any lease, so that a caller
 // who is told the holder's name always finds it.
-func (c *Client) newFlight(q *request, background bool) *flight {
+func (c *Client) newFlight(q *request, keys int, background bool) *flight {
 	f := &flight{
 		request: *q, c: c, owner: shortuuid.New(), epoch: c.epoch.Load(),
-		background: background, done: make(chan struct{}),
+		keys: keys, background: background, done: make(chan struct{}),
 	}
 	c.chores.Begin()
 	c.flights.enter(f)
@@ -106,7 +107,7 @@ func (f *flight) run() {
 		it := &f.items[i]
 		timeout = min(timeout, it.fam.loadTimeout)
 		if it.lease != "" {
-			leased = append(leased, heldKey{it.key, it.fam.lockExpire})
+			leased = append(leased, heldKey{it.key, f.leaseFor(it.fam)})
 		}
 	}
 	f.renew(leased)

@@ -98,6 +98,9 @@ local function older(a, b)
 end
 
 local function remember(version, memory)
+  if fresh() and pttl >= 0 and not metaNumber('expires') then -- the key is about to outlive its value
+    e.meta = (e.meta and e.meta .. '&' or '') .. 'expires=' .. int(now + pttl)
+  end
   if not e.version or older(e.version, version) then e.version, e.setBy = version, nil end
   e.versionUntil = int(math.max(tonumber(e.versionUntil or 0), now + memory))
 end
@@ -175,6 +178,9 @@ if has and e.lockUntil and not e.taggedAt and (e.tagTTL or not expired) then
 end
 e.tagTTL = nil
 if expired then unfresh() end
+if not (e.versionUntil or fresh() or (has and tonumber(e.staleUntil or 0) > now)) then
+  e.version, e.setBy = nil, nil -- or leases would keep it for ever
+end
 if lockedUntil > 0 and (fresh() or e.lockOwner) then
   tag(0)
 elseif lockedUntil == 0 and e.writers and e.lockUntil and not e.lockOwner then
@@ -242,7 +248,7 @@ elseif not free then
   if e.waiters ~= 'strong' then e.waiters = role end
   save()
   if lockedUntil > 0 then return { 'locked', '', '', lockedUntil - now, 0 } end
-  return { 'held', e.lockOwner or e.owner or '', '', leaseUntil() - now, 0 }
+  return { 'held', e.lockOwner or e.owner or '', '', leaseUntil() - now, tonumber(e.tags or 0) }
 end
 
 -- The lease is named by more than its owner. If this call was delayed in the
@@ -388,13 +394,14 @@ return held
 -- 7 meta, 8 life, 9 time to refresh-ahead, 10 grace. Returns 1 if it stored.
 --- use entry
 local done = e.setBy == ARGV[5]
-if not done and (not e.version or older(e.version, ARGV[3])) then
-  remember(ARGV[3], tonumber(ARGV[4]))
+local newer = not e.version or older(e.version, ARGV[3])
+remember(ARGV[3], tonumber(ARGV[4]))
+if newer then
   done = lockedUntil == 0 and store(ARGV[6], ARGV[7], tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10]))
   if done then e.setBy = ARGV[5] else tag(tonumber(ARGV[2])) end
 end
-pttl = -3 -- write the expiry even if nothing changed, for WAIT
 save(true)
+redis.call('PEXPIRE', KEYS[1], int(ttl)) -- a write for WAIT, even if nothing has changed
 return done and 1 or 0
 
 --- script audit

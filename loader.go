@@ -152,6 +152,10 @@ func (l *load) call(done func(error)) {
 	returned = true
 	if errors.Is(err, ErrNotFound) {
 		l.single, err = answer{absent: true}, nil
+		if len(f.items) > 1 { // it may have stopped at the first absent row
+			err = fmt.Errorf("%w: the loader of %q and %d more keys returned ErrNotFound; leave absent keys out of its map",
+				ErrInvalidArgument, brief(first.key), len(f.items)-1)
+		}
 	}
 	if err == nil {
 		l.mu.Lock()

@@ -1,6 +1,7 @@
 package leasecache
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -138,17 +139,24 @@ func (t *tier) sync() time.Duration {
 	}
 	t.c.store.tell(calls)
 
-	var beacons strings.Builder
-	for i, call := range calls[own:] {
-		if call.Err != nil {
-			t.c.warn("leasecache: the local tier cannot renew its lease", "error", t.c.store.explain(call.Key, call.Err))
+	if i := slices.IndexFunc(calls[own:], func(call pipe.Call) bool { return call.Err != nil }); i >= 0 {
+		t.c.warn("leasecache: the local tier cannot renew its lease", "error", t.c.store.explain(calls[own+i].Key, calls[own+i].Err))
+		if i == 0 {
 			return interval / 2
 		}
-		if i > 0 {
-			beacons.WriteString(asText(call.Reply))
+		// Only a beacon failed. The log still lists this process, so it keeps up,
+		// for the sake of the writers who wait for it.
+		t.permit.Store(&permit{})
+		if _, missed := t.catchUp(parseSync(calls[own].Reply)); missed || !t.listener.Live() {
+			return min(fastSync, interval)
 		}
+		return interval / 2
 	}
 	if lighting {
+		var beacons strings.Builder
+		for _, call := range calls[own+1:] {
+			beacons.WriteString(asText(call.Reply))
+		}
 		if t.beaconAt = sent; beacons.String() != t.beacons {
 			// Redis has lost data or been replaced, and writers may think there is no tier.
 			if t.permit.Store(&permit{}); t.beacons != "" {

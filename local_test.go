@@ -311,3 +311,27 @@ func TestWritersWriteNothingForATierThatIsNotThere(t *testing.T) {
 	require.False(t, logged.Load())
 	require.Zero(t, e.rdb.DBSize(t.Context()).Val())
 }
+
+func TestTierKeepsUpWithTheLogWhileABeaconIsDown(t *testing.T) {
+	e := deaf(t)
+	c, writer := e.client(strong, local), e.client()
+	c.copyOf(e.k, "v1")
+	c.hook(func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error {
+		err := send(ctx, cmds)
+		if last := cmds[len(cmds)-1]; strings.Contains(fmt.Sprint(last.Args()), "__leasecache:beacon:") {
+			last.SetErr(errCut)
+		}
+		return err
+	})
+	until(t, func() bool { return strings.Contains(c.log(), "cannot renew") })
+	writer.tag(e.k)
+	until(t, func() bool {
+		log := e.entry("__leasecache:log")
+		return strings.Fields(log["members"])[2] == log["last"]
+	})
+	before := c.Stats().LocalHits
+	for range 3 {
+		require.Equal(t, "v2", c.get(e.k, returns("v2")))
+	}
+	require.Equal(t, before, c.Stats().LocalHits)
+}

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/leasecache/leasecache"
@@ -17,7 +18,10 @@ func requireLocked(e *env, key string) {
 	e.t.Helper()
 	c := e.client(strong, impatient)
 	for _, value := range []string{"first", "second"} {
-		require.Equal(e.t, value, c.get(key, returns(value)))
+		require.Equal(e.t, value, c.get(key, func(context.Context) (string, error) {
+			assert.NotContains(e.t, e.entry(key), "owner", "a lease was granted under a write lock")
+			return value, nil
+		}))
 	}
 }
 

@@ -64,6 +64,8 @@ type slot struct {
 	floor        version  // the entry's version when a load first proved old
 	holder       string   // the lease last seen in the way
 	laterLeases  []string // leases granted after this read arrived
+	tags         int64    // the entry's, when holder was first seen
+	fruitless    int
 	watched      bool
 	backingOff   bool          // waiting for a replica, not for a message
 	waitingSince time.Duration // 0 until the read waits for somebody else

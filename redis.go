@@ -199,6 +199,7 @@ type grant struct {
 	state grantState
 	lease string        // grantLease: the reader's; grantHeld: the holder's
 	left  time.Duration // grantHeld and grantLocked: until that ends, unless renewed
+	tags  int64         // grantHeld: the entry's count of tags since it was last filled
 	seen  sighting      // grantValue and grantHandoff
 }
 
@@ -213,10 +214,9 @@ const (
 	grantLocked
 )
 
-func acquireCall(s *slot, owner string, as role, epoch uint64) pipe.Call {
-	f := s.fam
-	call := acquireScript.Call(s.key, clock.UnixMilli(), owner, string(as),
-		ms(f.lockExpire), ms(f.delay), ms(f.staleIfError), epoch)
+func acquireCall(s *slot, f *flight, as role) pipe.Call {
+	call := acquireScript.Call(s.key, clock.UnixMilli(), f.owner, string(as),
+		ms(f.leaseFor(s.fam)), ms(s.fam.delay), ms(s.fam.staleIfError), f.epoch)
 	if s.rejected != nil || len(s.laterLeases) > 0 {
 		r := cmp.Or(s.rejected, &rejection{})
 		call.Args = append(call.Args, r.digest, r.meta, r.taggedAt, " "+strings.Join(s.laterLeases, " ")+" ")
@@ -237,7 +237,7 @@ func parseGrant(reply any) grant {
 	case "handoff":
 		g.state = grantHandoff
 	case "held":
-		return grant{state: grantHeld, lease: a.text(1), left: a.millis(3)}
+		return grant{state: grantHeld, lease: a.text(1), left: a.millis(3), tags: a.int(4)}
 	case "locked":
 		return grant{state: grantLocked, left: a.millis(3)}
 	default:

@@ -58,12 +58,12 @@ func (c *Client) refresh(q *request, slots []slot) {
 	if slots = c.refreshes.begin(slots); len(slots) == 0 {
 		return
 	}
-	f := c.newFlight(q, true)
+	f := c.newFlight(q, len(slots), true)
 	c.loaders.Go(func() {
 		defer c.refreshes.end()
 		calls := make([]pipe.Call, len(slots))
 		for i := range slots {
-			calls[i] = acquireCall(&slots[i], f.owner, roleRefresh, f.epoch)
+			calls[i] = acquireCall(&slots[i], f, roleRefresh)
 		}
 		c.store.tell(calls)
 		c.refreshes.asked(slots)
@@ -102,7 +102,7 @@ func (r *read) useSpares(slots []*slot) error {
 		asking := spares.collect(stepAcquire)
 		calls := make([]pipe.Call, len(asking))
 		for i, s := range asking {
-			calls[i] = acquireCall(s, "", roleSpare, r.c.epoch.Load())
+			calls[i] = acquireCall(s, &flight{epoch: r.c.epoch.Load()}, roleSpare)
 		}
 		if err := r.c.store.run(r.ctx, calls); err != nil {
 			return err

@@ -12,16 +12,11 @@ type heldKey struct {
 	lease time.Duration
 }
 
-// keepAlive renews whichever of these keys the flight turns out to hold.
-func (f *flight) keepAlive(slots []*slot) {
-	keys := make([]heldKey, 0, len(slots)+len(f.items))
-	for _, s := range slots {
-		keys = append(keys, heldKey{s.key, s.fam.lockExpire})
-	}
-	for i := range f.items {
-		keys = append(keys, heldKey{f.items[i].key, f.items[i].fam.lockExpire})
-	}
-	f.renew(keys)
+// leaseFor returns the length of the flight's leases. Those of a large batch are
+// longer, so that the first do not run out while the last are granted or filled.
+func (f *flight) leaseFor(fam *family) time.Duration {
+	const smallBatch, perKey = 1000, 100 * time.Microsecond
+	return fam.lockExpire + time.Duration(max(f.keys-smallBatch, 0))*perKey
 }
 
 // renew sets the leases that are kept alive. Without renewal, a loader slower

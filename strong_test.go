@@ -95,20 +95,7 @@ func TestRefusedFillSparesAnEqualValue(t *testing.T) {
 func TestStrongWaiterFinishesInAStormOfWrites(t *testing.T) {
 	everywhere(t, func(t *testing.T, e *env) {
 		near, far := e.client(strong), e.client(strong)
-		turn, looked := make(chan struct{}), make(chan struct{}, 16)
-		defer close(turn)
-		far.hook(func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error {
-			if cmds[0].Name() != "evalsha" || !hasArg(e.k)(cmds[0]) {
-				return send(ctx, cmds)
-			}
-			<-turn
-			defer func() { looked <- struct{}{} }()
-			return send(ctx, cmds)
-		})
-		look := func() {
-			turn <- struct{}{}
-			receive(t, looked)
-		}
+		look := far.stepwise(e.k)
 
 		before, gate1 := near.hold(e.k, returns("from before the waiter"))
 		waiter := far.start(e.k, unused)
@@ -150,4 +137,40 @@ func TestFamiliesInheritAndTheLongestPrefixWins(t *testing.T) {
 	require.Equal(t, []bool{true, false, false, true}, []bool{isStrong("x"), isStrong("a:x"), isStrong("a:b:x"), isStrong("a:b:c:x")})
 	c.get(e.key("a:b:c:empty"), returns(""))
 	require.Empty(t, e.entry(e.key("a:b:c:empty")), "the new family has its parent's settings")
+}
+
+func TestWaiterFinishesThoughOthersKeepLoadingWhatIsNotStored(t *testing.T) {
+	e := simple(t)
+	near, far := e.client(strong), e.client(strong)
+	look := far.stepwise(e.k)
+	var waiter *future[string]
+	for range 4 {
+		f, g := near.hold(e.k, fails(errDB))
+		if waiter == nil {
+			waiter = far.start(e.k, returns("its own"))
+		}
+		look()
+		g.open()
+		require.Error(t, f.wait())
+	}
+	near.hold(e.k, unused)
+	require.Equal(t, "its own", waiter.get())
+}
+
+// stepwise holds back each of c's attempts to acquire key until look is called.
+func (c *client) stepwise(key string) (look func()) {
+	turn, looked := make(chan struct{}), make(chan struct{}, 1024)
+	c.t.Cleanup(func() { close(turn) })
+	c.hook(func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error {
+		if !isScript(cmds[0]) || !hasArg(key)(cmds[0]) || hasArg("skip")(cmds[0]) || hasArg("store")(cmds[0]) {
+			return send(ctx, cmds)
+		}
+		<-turn
+		defer func() { looked <- struct{}{} }()
+		return send(ctx, cmds)
+	})
+	return func() {
+		turn <- struct{}{}
+		receive(c.t, looked)
+	}
 }

@@ -117,3 +117,24 @@ func TestStrongReadFinishesThoughEveryLoadIsOvertakenByAVersion(t *testing.T) {
 		return strconv.FormatInt(read, 10), c.TagVersioned(ctx, e.k, row.Add(1))
 	}))
 }
+
+func TestRememberingAVersionDoesNotLengthenAValuesLife(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		const life = 200 * time.Millisecond
+		c := e.client(strong)
+		_, err := c.FetchContext(t.Context(), e.k, life, versioned("v6", 6))
+		require.NoError(t, err)
+		_, err = c.SetVersioned(t.Context(), e.k, "v6", 6, life) // not newer, unless the value has expired already
+		require.NoError(t, err)
+		elapse(life)
+		require.False(t, c.set(e.k, "v5", 5))
+		require.Equal(t, "v7", c.get(e.k, versioned("v7", 7)))
+	})
+}
+
+func TestVersionIsForgottenThoughTheKeyIsBeingRead(t *testing.T) {
+	e := simple(t)
+	c := e.client(strong, leasecache.WithVersionMemory(30*time.Millisecond), leasecache.WithMaxWait(patience/2))
+	require.NoError(t, c.TagVersioned(t.Context(), e.k, 9))
+	require.Equal(t, "restored", c.get(e.k, versioned("restored", 1)))
+}

@@ -1,6 +1,8 @@
 package leasecache
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -133,8 +135,11 @@ func (r *read) adopt(s *slot) error {
 	own := s.loading
 	s.loading = false
 	it := f.item(s.key)
+	// The loader of Fetch may well have used its own caller's context.
+	cancelled := errors.Is(f.err, context.Canceled) ||
+		(errors.Is(f.err, context.DeadlineExceeded) && f.load.plain != nil && !errors.Is(f.err, ErrLoadTimeout))
 	switch {
-	case f.err != nil && !f.orphaned:
+	case f.err != nil && !f.orphaned && (own || !cancelled):
 		return f.err
 	case f.err != nil || it == nil || (!own && !r.mayUse(s, f, it)):
 		// One caller's leaving must not fail another, so an orphan's error is not shared.
