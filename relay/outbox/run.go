@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -13,8 +14,13 @@ import (
 	"github.com/leasecache/leasecache"
 )
 
-// maxBackoff bounds the wait after a failure, unless PollInterval is longer.
-const maxBackoff = time.Second
+const (
+	// batchesInFlight keeps Redis busy while the database removes a batch.
+	batchesInFlight = 3
+
+	// maxBackoff bounds the wait after a failure, unless PollInterval is longer.
+	maxBackoff = time.Second
+)
 
 // errOvertaken ends a pass whose rows somebody else is delivering.
 var errOvertaken = errors.New("another relay is ahead")
@@ -75,25 +81,39 @@ func (r *runner) awaitTable(ctx context.Context) error {
 // owed. No position is kept between passes, so a row that commits late with a
 // low id is found by the next one.
 func (r *runner) pass(ctx context.Context) error {
-	// The database settles one batch while Redis takes the next.
-	var settling errgroup.Group
-	var tagErr error
+	var (
+		readErr, tagErr error
+		mu              sync.Mutex // one batch settles at a time; guards tagErr and r.wait
+	)
+	workers, passCtx := errgroup.WithContext(ctx)
+	workers.SetLimit(batchesInFlight)
 	for rows, err := range r.table.batches(ctx) {
-		if err != nil {
-			return errors.Join(err, ignoreOvertaken(settling.Wait()))
-		}
-		out := r.send(ctx, rows)
-		tagErr = cmp.Or(out.err, tagErr)
-		if settling.Wait() != nil || errors.Is(out.err, leasecache.ErrClosed) {
+		if readErr = err; err != nil || passCtx.Err() != nil {
 			break
 		}
-		settling.Go(func() error { return r.settle(ctx, out) })
-		if len(rows) == batchRows && len(out.landed)+len(out.bad) == 0 {
-			// Go on afterwards: the rows behind these may be deliverable.
-			r.backOff(ctx, out.err)
-		}
+		workers.Go(func() error {
+			if passCtx.Err() != nil {
+				return nil
+			}
+			out := r.send(ctx, rows)
+			if errors.Is(out.err, leasecache.ErrClosed) {
+				return out.err
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			tagErr = cmp.Or(out.err, tagErr)
+			if len(rows) == batchRows && len(out.landed)+len(out.bad) == 0 {
+				// Go on afterwards: the rows behind these may be deliverable.
+				r.backOff(ctx, out.err)
+			}
+			return r.settle(ctx, out)
+		})
 	}
-	return errors.Join(tagErr, ignoreOvertaken(settling.Wait()))
+	err := workers.Wait()
+	if errors.Is(err, errOvertaken) {
+		err = nil
+	}
+	return errors.Join(readErr, tagErr, err)
 }
 
 // settle removes delivered rows, or schedules their repeat, and sets bad rows
@@ -133,13 +153,6 @@ func (r *runner) settle(ctx context.Context, out outcome) error {
 		return errOvertaken
 	}
 	return nil
-}
-
-func ignoreOvertaken(err error) error {
-	if errors.Is(err, errOvertaken) {
-		return nil
-	}
-	return err
 }
 
 func (r *runner) backOff(ctx context.Context, cause error) {

@@ -1,6 +1,7 @@
 package outbox_test
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -88,16 +89,36 @@ func TestSeveralRelaysDrainOneBacklog(t *testing.T) {
 
 func TestOvertakenRelayLeavesTheBacklogToTheOther(t *testing.T) {
 	onEachDatabase(t, func(f *fixture) {
-		f.abandon(numbered("key", 4000)...)
-		held, release := f.spy.holdNextCall(f.ctx)
+		f.exec("INSERT INTO OUTBOX (name) SELECT convert_to(n::text, 'UTF8') FROM generate_series(1, 5000) AS n")
+		f.spy.intercept(func(keys []string) error { // a faster relay removes each batch first
+			_, err := f.db.Exec("DELETE FROM " + f.table + " WHERE id IN (" + strings.Join(keys, ",") + ")")
+			return err
+		})
 		box, err := outbox.New(f.db, f.dialect, f.spy, outbox.Config{Table: f.table, PollInterval: time.Hour, Logger: quiet})
 		require.NoError(f, err)
 		f.relay(box)
-		<-held
-		f.exec("DELETE FROM OUTBOX WHERE id <= 1000") // as a faster relay would
-		release()
-		f.await("the batch in flight", func() bool { return box.Stats().Tags > 1000 })
-		require.Never(f, func() bool { return box.Stats().Tags > 2000 }, 300*time.Millisecond, 10*time.Millisecond)
+		f.await("the first batch", func() bool { return box.Stats().Tags > 0 })
+		require.Never(f, func() bool { return f.spy.count("5000") > 0 }, 500*time.Millisecond, 10*time.Millisecond)
+	}, outbox.Postgres)
+}
+
+func TestBacklogAfterAQuietSpellIsNotScannedForEachBatch(t *testing.T) {
+	onEachDatabase(t, func(f *fixture) {
+		const rows = 20_000
+		f.db.SetMaxOpenConns(1) // plans are cached per connection
+		f.exec("ALTER TABLE OUTBOX SET (autovacuum_enabled = false)")
+		f.exec("VACUUM ANALYZE OUTBOX")
+		stop := f.relay(f.box)
+		counter := func(name string) (n int) {
+			q := "SELECT " + name + " FROM pg_stat_user_tables WHERE relname = $1"
+			require.NoError(f, f.db.QueryRow(q, f.table).Scan(&n))
+			return n
+		}
+		f.await("a plan for the empty table", func() bool { return counter("seq_scan + idx_scan") > 10 })
+		f.exec(fmt.Sprintf("INSERT INTO OUTBOX (name) SELECT 'key' FROM generate_series(1, %d)", rows))
+		f.await("the drain", func() bool { return counter("n_tup_del") == rows })
+		stop()
+		require.Less(f, counter("seq_tup_read"), 4*rows)
 	}, outbox.Postgres)
 }
 

@@ -58,7 +58,7 @@ func (o *Outbox) Backlog(ctx context.Context) (Backlog, error) {
 FROM %[4]s`, deliverable, t.now, t.greatest, t.name)
 	var b Backlog
 	var lagMS int64
-	if err := t.query(ctx, q, nil, []any{&b.Rows, &b.Repeats, &b.BadRows, &lagMS}, func() {}); err != nil {
+	if err := query(ctx, t.db, q, nil, []any{&b.Rows, &b.Repeats, &b.BadRows, &lagMS}, func() {}); err != nil {
 		return Backlog{}, fmt.Errorf("outbox: measure the backlog: %w", err)
 	}
 	b.Lag = time.Duration(max(lagMS, 0)) * time.Millisecond
@@ -93,7 +93,7 @@ func (o *Outbox) BadRows(ctx context.Context, limit int) ([]BadRow, error) {
 		format int64
 		name   []byte
 	)
-	err := t.query(ctx, q, nil, []any{&r.ID, &format, &r.Kind, &name, &r.Reason}, func() {
+	err := query(ctx, t.db, q, nil, []any{&r.ID, &format, &r.Kind, &name, &r.Reason}, func() {
 		r.Name = string(name)
 		if format != rowFormat {
 			r.Reason = fmt.Sprintf("format %d is unknown to this release, which delivers format %d", format, rowFormat)

@@ -4,13 +4,11 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
-	"iter"
 	"math"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 )
 
 const (
@@ -27,9 +25,6 @@ const (
 	// maxNameRead is one byte more than a valid name, so that a huge one is
 	// refused without being read whole.
 	maxNameRead = 64<<10 + 1
-
-	// statementTimeout ends the wait on a connection that has gone silent.
-	statementTimeout = 30 * time.Second
 )
 
 // deliverable is the condition that a row is not bad.
@@ -99,57 +94,9 @@ func (t *table) insert(ctx context.Context, tx Execer, rows []row, receipt int64
 	return id, err
 }
 
-// due returns the next batch of rows that are owed now, from id first on. It
-// takes no lock, so neither a writer nor a frozen relay can hold it up.
-func (t *table) due(ctx context.Context, first int64) ([]row, error) {
-	q := fmt.Sprintf(`SELECT id, kind, substr(%s, 1, %d), repeat_after_ms, repeat_at_ms FROM %s
-WHERE id >= %s AND %s AND repeat_at_ms <= %s ORDER BY id LIMIT %d`,
-		t.nameBytes, maxNameRead, t.name, t.param(1), deliverable, t.now, batchRows)
-	var (
-		batch      []row
-		r          row
-		kind, name sql.RawBytes
-		repeatAt   int64
-	)
-	err := t.query(ctx, q, []any{first}, []any{&r.id, &kind, &name, &r.repeatAfterMS, &repeatAt}, func() {
-		r.kind, r.name, r.isRepeat = string(kind), string(name), repeatAt != 0
-		batch = append(batch, r)
-	})
-	return batch, err
-}
-
-// batches yields the rows that are owed, in order of id. It stops at the end
-// that the table had when it began, however fast rows arrive.
-func (t *table) batches(ctx context.Context) iter.Seq2[[]row, error] {
-	return func(yield func([]row, error) bool) {
-		var end int64
-		for next := int64(math.MinInt64); ; {
-			rows, err := t.due(ctx, next)
-			if len(rows) == batchRows && next == math.MinInt64 && err == nil {
-				err = t.query(ctx, "SELECT COALESCE(MAX(id), 0) FROM "+t.name, nil, []any{&end}, func() {})
-			}
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			if len(rows) == 0 {
-				return
-			}
-			last := rows[len(rows)-1].id
-			if !yield(rows, nil) || len(rows) < batchRows || last >= end {
-				return
-			}
-			next = last + 1
-		}
-	}
-}
-
-// A selection names the rows that a statement changes.
-type selection struct {
-	from  string
-	where string
-	args  []any
-}
+// A selection names the rows that a statement changes. It has no parameters, so
+// that PostgreSQL plans it for the table's present size.
+type selection struct{ from, where string }
 
 // byID selects exactly these rows. A range would also take a row with a lower
 // id that has committed since the others were read, and was never tagged.
@@ -161,17 +108,16 @@ func (t *table) byID(ids []int64) selection {
 		}
 		return string(text)
 	}
-	switch t.dialect {
-	case Postgres: // one text for all lists spares the driver's statement cache
-		return selection{t.name, "id = ANY($1::text::bigint[])", []any{"{" + list(",") + "}"}}
-	case MySQL:
+	if t.dialect == MySQL {
 		// Given an IN list that covers most of the table, MariaDB scans it
 		// whatever the hint, and a scan waits for every uncommitted row. The
 		// join looks each id up.
 		ids := "(SELECT " + list(" AS wanted UNION ALL SELECT ") + " AS wanted) AS ids"
-		return selection{ids + " STRAIGHT_JOIN " + t.name + " FORCE INDEX (PRIMARY)", "id = wanted", nil}
+		return selection{ids + " STRAIGHT_JOIN " + t.name + " FORCE INDEX (PRIMARY)", "id = wanted"}
 	}
-	return selection{t.name, "id IN (" + list(",") + ")", nil}
+	// "+ 0" leaves only the bounds to the index: one short range scan, where
+	// PostgreSQL would price a lookup per id above a scan of the table.
+	return selection{t.name, fmt.Sprintf("id BETWEEN %d AND %d AND id + 0 IN (%s)", slices.Min(ids), slices.Max(ids), list(","))}
 }
 
 // byReceipt selects the committed rows of r. It never trusts an id alone:
@@ -179,9 +125,9 @@ func (t *table) byID(ids []int64) selection {
 func (t *table) byReceipt(ctx context.Context, r Receipt) ([]selection, error) {
 	switch t.dialect {
 	case Postgres:
-		return []selection{{t.name, "receipt = $1", []any{r.token}}}, nil
+		return []selection{{t.name, fmt.Sprintf("receipt = %d", r.token)}}, nil
 	case SQLite:
-		return []selection{{t.name, "id >= ? AND receipt = ?", []any{r.firstID, r.token}}}, nil
+		return []selection{{t.name, fmt.Sprintf("id >= %d AND receipt = %d", r.firstID, r.token)}}, nil
 	}
 	// InnoDB would lock the whole range and wait for other writers' open
 	// transactions in it, so find the ids with a plain read.
@@ -190,7 +136,7 @@ func (t *table) byReceipt(ctx context.Context, r Receipt) ([]selection, error) {
 		ids []int64
 	)
 	q := fmt.Sprintf("SELECT id FROM %s WHERE id >= %d AND receipt = %d ORDER BY id LIMIT %d", t.name, r.firstID, r.token, len(r.tags.Keys)+len(r.tags.Groups))
-	err := t.query(ctx, q, nil, []any{&id}, func() { ids = append(ids, id) })
+	err := query(ctx, t.db, q, nil, []any{&id}, func() { ids = append(ids, id) })
 	var selections []selection
 	for chunk := range slices.Chunk(ids, batchRows) {
 		selections = append(selections, t.byID(chunk))
@@ -203,25 +149,24 @@ func (t *table) remove(ctx context.Context, s selection) (int64, error) {
 	if t.dialect == MySQL { // whose selection is a join
 		verb = "DELETE " + t.name + " FROM "
 	}
-	return t.exec(ctx, verb+s.from+" WHERE "+s.where, s.args)
+	return t.exec(ctx, verb+s.from+" WHERE "+s.where)
 }
 
 // scheduleRepeat starts the wait for the second tag, unless it has begun.
 func (t *table) scheduleRepeat(ctx context.Context, s selection, atLeastMS int64) (int64, error) {
 	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET repeat_at_ms = %s + %s(repeat_after_ms, %d) WHERE %s AND repeat_at_ms = 0",
-		s.from, t.now, t.greatest, atLeastMS, s.where), s.args)
+		s.from, t.now, t.greatest, atLeastMS, s.where))
 }
 
 // setAside marks a row as bad, which takes it out of delivery.
 func (t *table) setAside(ctx context.Context, id int64, reason string) (int64, error) {
-	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET error = %s WHERE id = %s AND error IS NULL", t.name, t.param(1), t.param(2)),
-		[]any{reason, id})
+	return t.exec(ctx, fmt.Sprintf("UPDATE %s SET error = %s WHERE id = %s AND error IS NULL", t.name, t.param(1), t.param(2)), reason, id)
 }
 
 // check tries each kind of statement that a relay needs, changing nothing.
 func (t *table) check(ctx context.Context) error {
 	nothing := selection{from: t.name, where: "1 = 0"}
-	if _, err := t.due(ctx, math.MaxInt64); err != nil {
+	if _, err := t.due(ctx, t.db, math.MaxInt64); err != nil {
 		return err
 	}
 	if _, err := t.scheduleRepeat(ctx, nothing, 0); err != nil {
@@ -229,33 +174,4 @@ func (t *table) check(ctx context.Context) error {
 	}
 	_, err := t.remove(ctx, nothing)
 	return err
-}
-
-// exec returns the number of rows changed.
-func (t *table) exec(ctx context.Context, q string, args []any) (int64, error) {
-	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
-	defer cancel()
-	result, err := t.db.ExecContext(ctx, q, args...)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
-}
-
-// query scans each row of the result into dest and then calls each.
-func (t *table) query(ctx context.Context, q string, args, dest []any, each func()) error {
-	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
-	defer cancel()
-	rows, err := t.db.QueryContext(ctx, q, args...)
-	if err != nil {
-		return err
-	}
-	defer rows.Close()
-	for rows.Next() {
-		if err := rows.Scan(dest...); err != nil {
-			return err
-		}
-		each()
-	}
-	return rows.Err()
 }
