@@ -81,11 +81,7 @@ func (s *shop) putProduct(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	err = s.store.updateProduct(r.Context(), id, p, s.productKey(id))
-	if !committed(err) {
-		return err
-	}
-	return acknowledge(w, r, err)
+	return acknowledge(w, r, s.store.updateProduct(r.Context(), id, p, s.productKey(id)))
 }
 
 // getAccount is a strong read. The call is the same: the key's family decides.
@@ -112,31 +108,22 @@ func (s *shop) postTransfer(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	keys := []string{s.accountKey(t.From), s.accountKey(t.To)}
-	var done bool
-	err = s.cache.Update(r.Context(), keys, func(ctx context.Context) error {
-		err := s.store.transfer(ctx, t, keys...)
-		done = committed(err)
-		return err
-	})
-	if !done {
-		return err
-	}
-	return acknowledge(w, r, err)
+	return acknowledge(w, r, s.cache.Update(r.Context(), keys, func(ctx context.Context) error {
+		return s.store.transfer(ctx, t, keys...)
+	}))
 }
 
-// committed reports whether the transaction of an outbox write took effect.
-func committed(err error) bool {
-	return err == nil || errors.Is(err, outbox.ErrNotTagged)
-}
-
-// acknowledge answers a write that has committed. A failed tag must not look
-// like a failed write, or the client would send the money again.
-func acknowledge(w http.ResponseWriter, r *http.Request, tagErr error) error {
-	status := http.StatusNoContent
-	if tagErr != nil {
-		slog.WarnContext(r.Context(), "committed; the tag will follow", "route", r.Pattern, "error", tagErr)
-		status = http.StatusAccepted
+// acknowledge answers a write. One that committed but is not tagged yet must
+// not look like a failure, or the client would send the money again.
+func acknowledge(w http.ResponseWriter, r *http.Request, err error) error {
+	switch {
+	case err == nil:
+		w.WriteHeader(http.StatusNoContent)
+	case errors.Is(err, outbox.ErrNotTagged), errors.Is(err, leasecache.ErrTagFailed):
+		slog.WarnContext(r.Context(), "committed; the tag will follow", "route", r.Pattern, "error", err)
+		w.WriteHeader(http.StatusAccepted)
+	default:
+		return err
 	}
-	w.WriteHeader(status)
 	return nil
 }

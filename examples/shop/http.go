@@ -25,7 +25,7 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case err == nil:
 	case errors.Is(err, errInvalid):
 		http.Error(w, err.Error(), http.StatusBadRequest)
-	case errors.As(err, &refused): // alone: Update may have joined an error of its own
+	case errors.As(err, &refused):
 		http.Error(w, refused.Error(), http.StatusUnprocessableEntity)
 	case errors.Is(err, leasecache.ErrNotFound):
 		http.Error(w, "not found", http.StatusNotFound)
