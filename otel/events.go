@@ -98,6 +98,12 @@ func (t *Telemetry) family(prefix string) *family {
 	if f, ok := (*t.families.Load())[prefix]; ok {
 		return f
 	}
+	return t.addFamily(prefix)
+}
+
+// addFamily may be reached by several callers that all missed prefix. They must
+// get the same family, or the counts of all but the last would be lost.
+func (t *Telemetry) addFamily(prefix string) *family {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	families := maps.Clone(*t.families.Load())
