@@ -27,52 +27,66 @@ var register = porcupine.Model{
 	},
 }
 
-// dawdle mostly does nothing and now and then pauses for long. Even pauses would
-// keep operations in step and hide the races.
+// dawdle mostly does next to nothing and now and then pauses for long. Even
+// pauses would keep operations in step and hide the races.
 func dawdle(rng *rand.Rand) func() {
-	var pause time.Duration
-	switch n := rng.IntN(100); {
-	case n < 8:
-		pause = time.Duration(5+rng.IntN(25)) * time.Millisecond
-	case n < 30:
-		pause = time.Duration(rng.IntN(500)) * time.Microsecond
+	pause := time.Duration(rng.IntN(300)) * time.Microsecond
+	if rng.IntN(10) < 3 {
+		pause = time.Duration(3+rng.IntN(20)) * time.Millisecond
 	}
 	return func() { time.Sleep(pause) }
 }
 
-// history runs readers and writers of one row through clients. write wraps a commit.
+// history has two writers change one row while each client reads it from two
+// goroutines. write wraps a commit.
 func history(t *testing.T, key string, clients []*client, write func(c *client, commit func()) error, opts ...leasecache.FetchOption) []porcupine.Operation {
 	var row, versions, clock atomic.Int64
 	var mu sync.Mutex
 	var ops []porcupine.Operation
-	var workers sync.WaitGroup
-	for id := range 3 * len(clients) {
+	record := func(id int, input int64, do func() int64) {
+		op := porcupine.Operation{ClientId: id, Input: input, Call: clock.Add(1)}
+		op.Output = do()
+		op.Return = clock.Add(1)
+		mu.Lock()
+		defer mu.Unlock()
+		ops = append(ops, op)
+	}
+	var writers, readers sync.WaitGroup
+	var written atomic.Bool
+	for id := range 2 + 2*len(clients) {
 		c, rng := clients[id%len(clients)], rand.New(rand.NewPCG(1, uint64(id)))
-		workers.Go(func() {
-			for range 60 {
+		if id < 2 {
+			writers.Go(func() {
+				for range 100 {
+					dawdle(rng)()
+					version, beforeTag := versions.Add(1), dawdle(rng)
+					record(id, version, func() int64 {
+						assert.NoError(t, write(c, func() { row.Store(version); beforeTag() }))
+						return 0
+					})
+				}
+			})
+			continue
+		}
+		readers.Go(func() {
+			for ; !written.Load(); time.Sleep(time.Duration(rng.IntN(4000)) * time.Microsecond) {
 				before, after := dawdle(rng), dawdle(rng)
-				op := porcupine.Operation{ClientId: id, Input: int64(0), Call: clock.Add(1)}
-				if rng.IntN(5) == 0 {
-					version := versions.Add(1)
-					op.Input = version
-					assert.NoError(t, write(c, func() { before(); row.Store(version); after() }))
-				} else {
+				record(id, 0, func() int64 {
 					text, err := c.FetchContext(context.Background(), key, ttl, func(context.Context) (string, error) {
 						before()
 						defer after()
 						return strconv.FormatInt(row.Load(), 10), nil
 					}, opts...)
 					assert.NoError(t, err)
-					op.Output, _ = strconv.ParseInt(text, 10, 64)
-				}
-				op.Return = clock.Add(1)
-				mu.Lock()
-				ops = append(ops, op)
-				mu.Unlock()
+					n, _ := strconv.ParseInt(text, 10, 64)
+					return n
+				})
 			}
 		})
 	}
-	workers.Wait()
+	writers.Wait()
+	written.Store(true)
+	readers.Wait()
 	return ops
 }
 
