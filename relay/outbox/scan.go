@@ -34,7 +34,7 @@ func (t *table) batches(ctx context.Context) iter.Seq2[[]row, error] {
 // takes no lock, so neither a writer nor a frozen relay can hold it up.
 func (t *table) due(ctx context.Context, db querier, first int64) ([]row, error) {
 	q := fmt.Sprintf(`SELECT id, kind, substr(%s, 1, %d), repeat_after_ms, repeat_at_ms FROM %s
-WHERE id >= %s AND %s AND repeat_at_ms <= %s ORDER BY id LIMIT %d`,
+WHERE id >= %s AND %s AND (repeat_at_ms = 0 OR repeat_at_ms <= %s) ORDER BY id LIMIT %d`,
 		t.nameBytes, maxNameRead, t.name, t.param(1), deliverable, t.now, batchRows)
 	var (
 		batch      []row

@@ -98,8 +98,8 @@ func (t *table) insert(ctx context.Context, tx Execer, rows []row, receipt int64
 // that PostgreSQL plans it for the table's present size.
 type selection struct{ from, where string }
 
-// byID selects exactly these rows. A range would also take a row with a lower
-// id that has committed since the others were read, and was never tagged.
+// byID selects exactly these rows. A gap between their ids may hold a row that
+// has committed since they were read, and was never tagged.
 func (t *table) byID(ids []int64) selection {
 	list := func(separator string) string {
 		text := strconv.AppendInt(nil, ids[0], 10)
@@ -115,9 +115,14 @@ func (t *table) byID(ids []int64) selection {
 		ids := "(SELECT " + list(" AS wanted UNION ALL SELECT ") + " AS wanted) AS ids"
 		return selection{ids + " STRAIGHT_JOIN " + t.name + " FORCE INDEX (PRIMARY)", "id = wanted"}
 	}
-	// "+ 0" leaves only the bounds to the index: one short range scan, where
-	// PostgreSQL would price a lookup per id above a scan of the table.
-	return selection{t.name, fmt.Sprintf("id BETWEEN %d AND %d AND id + 0 IN (%s)", slices.Min(ids), slices.Max(ids), list(","))}
+	first, last := slices.Min(ids), slices.Max(ids)
+	where := fmt.Sprintf("id BETWEEN %d AND %d", first, last)
+	if last-first+1 != int64(len(ids)) {
+		// "+ 0" leaves only the bounds to the index: one short range scan, where
+		// PostgreSQL would price a lookup per id above a scan of the table.
+		where += " AND id + 0 IN (" + list(",") + ")"
+	}
+	return selection{t.name, where}
 }
 
 // byReceipt selects the committed rows of r. It never trusts an id alone:
