@@ -15,8 +15,7 @@ import (
 	"github.com/leasecache/leasecache/relay/outbox"
 )
 
-// Tags alone are sent in pipelines of this many keys, this many at once, which
-// keeps Redis busy throughout.
+// Tags alone are sent in pipelines of this many keys, this many at once.
 const (
 	pipelineKeys = 1000
 	pipelines    = 4

@@ -26,7 +26,7 @@ const (
 )
 
 type settings struct {
-	only                  string
+	only, command         string
 	samples, small, large int
 	rounds                int
 }
@@ -40,6 +40,7 @@ type result struct {
 func main() {
 	var s settings
 	flag.StringVar(&s.only, "only", "", "measure only the routes whose name contains this `text`, such as CDC")
+	flag.StringVar(&s.command, "command", "", "absolute `path` of the leasecache command to measure; by default it is built from this tree")
 	flag.IntVar(&s.samples, "samples", 300, "commits timed for the lag")
 	flag.IntVar(&s.small, "small", 100_000, "one-row transactions in the first backlog")
 	flag.IntVar(&s.rounds, "rounds", 3, "times the first backlog is drained; the median is reported")
@@ -63,15 +64,18 @@ func run(ctx context.Context, w io.Writer, s settings) error {
 	case min(s.samples, s.small, s.large, s.rounds) < 1:
 		return errors.New("-samples, -small, -rounds and -large must be at least 1")
 	}
-	command, remove, err := relayrig.BuildCommand(ctx)
-	if err != nil {
-		return err
+	if s.command == "" {
+		command, remove, err := relayrig.BuildCommand(ctx)
+		if err != nil {
+			return err
+		}
+		defer remove()
+		s.command = command
 	}
-	defer remove()
 	var results []result
 	for _, route := range routes {
 		fmt.Fprintln(w, "measuring", route.Name)
-		r, err := measure(ctx, command, route, s)
+		r, err := measure(ctx, route, s)
 		if err != nil {
 			return fmt.Errorf("%s: %w", route.Name, err)
 		}
@@ -80,7 +84,7 @@ func run(ctx context.Context, w io.Writer, s settings) error {
 	return report(w, s, results)
 }
 
-func measure(ctx context.Context, command string, route relayrig.Route, s settings) (r result, err error) {
+func measure(ctx context.Context, route relayrig.Route, s settings) (r result, err error) {
 	r.route = route
 	marker := max(s.small, s.large) + 1
 	rig, err := relayrig.Start(ctx, route, marker)
@@ -88,7 +92,7 @@ func measure(ctx context.Context, command string, route relayrig.Route, s settin
 		return r, err
 	}
 	defer rig.Stop()
-	b := bench{rig, command, marker}
+	b := bench{rig, s.command, marker}
 	if r.lags, err = b.measureLags(ctx, s.samples); err != nil {
 		return r, err
 	}
