@@ -48,6 +48,9 @@ func (d *decoder) read(ctx context.Context, s *stream) error {
 			if err != nil {
 				return fmt.Errorf("decoding the change at %s: %w", wal.WALStart, err)
 			}
+			if d.txn != nil { // both times are the server's
+				s.behind.Store(wal.ServerTime.Sub(d.txn.CommitTime) > backlogAge)
+			}
 			return d.handle(ctx, msg)
 		}
 		return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"sync/atomic"
 	"time"
 
@@ -26,7 +27,8 @@ const (
 // confirms, so that the server keeps hearing from a relay whose reader is
 // waiting for Redis.
 type stream struct {
-	conn *pgconn.PgConn
+	conn   *pgconn.PgConn
+	behind atomic.Bool // the server is sending a backlog
 
 	confirmed pglogrepl.LSN
 	pinged    time.Time
@@ -37,7 +39,16 @@ func dialStream(ctx context.Context, config *pgx.ConnConfig) (*stream, error) {
 	replication := config.Config.Copy()
 	replication.RuntimeParams["replication"] = "database"
 	replication.RuntimeParams["wal_sender_timeout"] = "30s"
-	conn, err := capture.WithTimeout(ctx, func(ctx context.Context) (*pgconn.PgConn, error) {
+	s := &stream{}
+	replication.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := config.DialFunc(ctx, network, addr)
+		if err != nil {
+			return nil, err
+		}
+		return &socket{Conn: conn, behind: &s.behind, buffer: make([]byte, socketBuffer)}, nil
+	}
+	var err error
+	s.conn, err = capture.WithTimeout(ctx, func(ctx context.Context) (*pgconn.PgConn, error) {
 		return pgconn.ConnectConfig(ctx, replication)
 	})
 	if hasCode(err, codeNoPrivilege) {
@@ -45,7 +56,7 @@ func dialStream(ctx context.Context, config *pgx.ConnConfig) (*stream, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("connecting to PostgreSQL for replication: %w", err)
 	}
-	return &stream{conn: conn}, nil
+	return s, nil
 }
 
 func (s *stream) start(ctx context.Context, name string, from pglogrepl.LSN) error {
@@ -59,10 +70,10 @@ func (s *stream) start(ctx context.Context, name string, from pglogrepl.LSN) err
 // receive calls handle with each message until either fails or ctx ends.
 // It reads from the frontend, since PgConn allows one caller at a time.
 func (s *stream) receive(ctx context.Context, handle func(data []byte) error) error {
-	socket := s.conn.Conn()
-	defer context.AfterFunc(ctx, func() { _ = socket.SetReadDeadline(time.Now()) })()
+	conn := s.conn.Conn()
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	for {
-		if err := socket.SetReadDeadline(time.Now().Add(silenceLimit)); err != nil {
+		if err := conn.SetReadDeadline(time.Now().Add(silenceLimit)); err != nil {
 			return err
 		}
 		if ctx.Err() != nil { // only now: the line above may have undone the interruption
