@@ -124,7 +124,7 @@ func (r *read) granted(s *slot, f *flight, g grant) error {
 		r.finish(s, answer{g.seen.value, g.seen.meta.absent}, false)
 	case grantLocked:
 		if s.writerSince == 0 {
-			s.writerSince = now
+			s.writerSince = now - g.age // so that readers do not pile up behind a dead writer
 		}
 		if giveUp := s.writerSince + s.fam.maxWait; now < giveUp {
 			s.pause(now, min(now+g.left, giveUp))

@@ -102,8 +102,8 @@ func (c *Client) fetchOne(q *request, key string, opts []FetchOption) (string, e
 	}
 	families := c.families.Load()
 	fam := families.of(key)
-	if cp := c.localHit(q, families, fam, key); cp != nil {
-		return answer{value: cp.Value, absent: cp.Absent}.result()
+	if found, ok := c.localHit(q, families, fam, key); ok {
+		return found.result()
 	}
 
 	r := newRead(c, q)
@@ -138,11 +138,10 @@ func (c *Client) fetchMany(q *request, keys []string, opts []FetchOption) (map[s
 			continue
 		}
 		fam := families.of(key)
-		cp := c.localHit(q, families, fam, key)
-		if cp == nil {
-			values[key] = ""
+		found, ok := c.localHit(q, families, fam, key)
+		if values[key] = found.value; !ok {
 			r.add(key, fam)
-		} else if values[key] = cp.Value; cp.Absent {
+		} else if found.absent {
 			absent = append(absent, key)
 		}
 	}

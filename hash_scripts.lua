@@ -18,7 +18,7 @@ now = now and now[1] and now[1] * 1000 + math.floor(now[2] / 1000)
 local NAMES = {
   'lockUntil', 'owner', 'lockOwner', 'meta', 'tagTTL', 'taggedAt', 'staleUntil', 'tags',
   'aheadUntil', 'writers', 'void', 'waiters', 'handoffBy', 'handoffKind', 'failures', 'retryAt',
-  'version', 'versionUntil', 'setBy', 'audit', 'clock',
+  'version', 'versionUntil', 'setBy', 'audit', 'clock', 'lockedAt',
 }
 local stored = redis.call('HMGET', KEYS[1], unpack(NAMES))
 local e = {}
@@ -136,7 +136,8 @@ local function save(mustLand)
     last = math.max(last, tonumber(expiry))
   end
   e.writers = last > 0 and table.concat(list, '&') or nil
-  if last > 0 then e.lockUntil = seconds(last) end
+  e.lockedAt = last > 0 and (lockedUntil > 0 and e.lockedAt or int(now)) or nil
+  if last > 0 then e.lockUntil, wake = seconds(last), false end -- waiters could do nothing yet
   if not has then e.lockUntil = e.lockUntil or '0' end
   ttl = math.max(ttl, last - now, (e.versionUntil or 0) - now)
   if ttl <= 0 then ttl = pttl == -1 and 60000 or 1 end
@@ -247,7 +248,7 @@ elseif e.handoffBy and string.find(ARGV[11] or '', ' ' .. e.handoffBy .. ' ', 1,
 elseif not free then
   if e.waiters ~= 'strong' then e.waiters = role end
   save()
-  if lockedUntil > 0 then return { 'locked', '', '', lockedUntil - now, 0 } end
+  if lockedUntil > 0 then return { 'locked', '', '', lockedUntil - now, now - e.lockedAt } end
   return { 'held', e.lockOwner or e.owner or '', '', leaseUntil() - now, tonumber(e.tags or 0) }
 end
 

@@ -69,34 +69,35 @@ func newTier(c *Client, lease time.Duration) (*tier, error) {
 }
 
 // localHit returns the local copy of key if it may answer q, and counts the hit.
-func (c *Client) localHit(q *request, families *familyTable, fam *family, key string) *copies.Copy {
+func (c *Client) localHit(q *request, families *familyTable, fam *family, key string) (found answer, ok bool) {
 	if fam.local == nil || (q.strong && !fam.strong) {
-		return nil
+		return answer{}, false
 	}
 	// The permit is read before the copy. The other way round, a read could take
 	// a copy while the lease has lapsed and a writer has stopped waiting, and
 	// then find the lease renewed.
 	p, now := c.tier.permit.Load(), clock.Mono()
 	if now >= p.until || p.families != families || c.currentMode() != ModeNormal {
-		return nil
+		return answer{}, false
 	}
-	cp := fam.local.cache.Get(key, now)
-	if cp == nil || cp.Epoch < c.epoch.Load() {
-		return nil
+	var cp copies.Copy
+	if !fam.local.cache.Get(key, now, &cp) || cp.Epoch < c.epoch.Load() {
+		return answer{}, false
 	}
 	for _, group := range q.groups {
 		if !slices.Contains(cp.Groups, group) {
-			return nil
+			return answer{}, false
 		}
 	}
 	if q.accept != nil && !cp.Absent && !q.accept(key, cp.Value) {
-		return nil
+		return answer{}, false
 	}
+	found = answer{cp.Value, cp.Absent}
 	c.emit(q.ctx, EventLocalHit, fam, key, 0)
 	if fam.audit != nil {
-		c.sample(q, fam, key, answer{cp.Value, cp.Absent})
+		c.sample(q, fam, key, found)
 	}
-	return cp
+	return found, true
 }
 
 // stamp must be taken before Redis is asked for a value that is to be copied. It

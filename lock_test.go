@@ -143,3 +143,14 @@ func TestUpdateThatCannotLockEveryKeyFreesTheRest(t *testing.T) {
 	require.ErrorIs(t, err, leasecache.ErrWrongType)
 	requireUnlocked(e, e.k)
 }
+
+func TestReadsDoNotWaitForALockOlderThanMaxWait(t *testing.T) {
+	e := simple(t)
+	const maxWait = 20 * time.Millisecond
+	c := e.client(strong, leasecache.WithMaxWait(maxWait))
+	require.NoError(t, c.LockForUpdate(t.Context(), e.k, "dead", ttl))
+	elapse(maxWait)
+	require.NoError(t, c.LockForUpdate(t.Context(), e.k, "another", ttl))
+	require.Equal(t, "v", c.get(e.k, returns("v")))
+	require.Zero(t, c.Stats().Waits)
+}

@@ -151,9 +151,9 @@ func WithRandomExpireAdjustment(f float64) Option {
 	return option("WithRandomExpireAdjustment", f, f >= 0 && f < 1, fractionBound, func(cfg *config) { cfg.jitter = f })
 }
 
-// WithMaxWait sets how long a read waits for a writer. Past it, a read that
-// meets a write lock loads without storing, and a strong read whose loader
-// reports an old version fails with [ErrOldVersion]. The default is 1 s.
+// WithMaxWait sets how long reads wait for a writer. Once a key has been
+// write-locked for d, they load without storing; and a strong read whose loader
+// reports old versions for d fails with [ErrOldVersion]. The default is 1 s.
 func WithMaxWait(d time.Duration) Option {
 	return option("WithMaxWait", d, spanOrZero(d), spanOrZeroBound, func(cfg *config) { cfg.maxWait = d })
 }

@@ -199,6 +199,7 @@ type grant struct {
 	state grantState
 	lease string        // grantLease: the reader's; grantHeld: the holder's
 	left  time.Duration // grantHeld and grantLocked: until that ends, unless renewed
+	age   time.Duration // grantLocked: how long there has been a write lock
 	tags  int64         // grantHeld: the entry's count of tags since it was last filled
 	seen  sighting      // grantValue and grantHandoff
 }
@@ -239,7 +240,7 @@ func parseGrant(reply any) grant {
 	case "held":
 		return grant{state: grantHeld, lease: a.text(1), left: a.millis(3), tags: a.int(4)}
 	case "locked":
-		return grant{state: grantLocked, left: a.millis(3)}
+		return grant{state: grantLocked, left: a.millis(3), age: a.millis(4)}
 	default:
 		return grant{}
 	}

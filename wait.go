@@ -13,6 +13,8 @@ import (
 
 const (
 	pollWithMessages = 100 * time.Millisecond // covers a lost message
+	pollCrowd        = 32                     // each such number of waiters for a key slows their polls
+	slowestPoll      = time.Second
 	pollWithout      = 20 * time.Millisecond
 	firstVersionWait = 5 * time.Millisecond
 )
@@ -197,6 +199,7 @@ func (r *read) waitForOthers() error {
 	// to nobody, so a new watch means another look before any waiting.
 	now := len(waiting) < r.open
 	soonest := time.Duration(math.MaxInt64)
+	crowd := r.c.waiters.count(waiting[0].key)
 	for _, s := range waiting {
 		if !s.watched && !s.backingOff {
 			if r.woken == nil {
@@ -210,7 +213,7 @@ func (r *read) waitForOthers() error {
 	if !now {
 		poll := pollWithout
 		if r.c.waiters.listener.Live() {
-			poll = pollWithMessages
+			poll = min(pollWithMessages*time.Duration(1+crowd/pollCrowd), slowestPoll)
 		}
 		woken := r.woken
 		if waiting[0].backingOff {

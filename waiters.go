@@ -39,6 +39,12 @@ func (w *waiters) unwatch(key string, woken chan struct{}) {
 	}
 }
 
+func (w *waiters) count(key string) int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return len(w.byKey[key])
+}
+
 func (w *waiters) wake(key string) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

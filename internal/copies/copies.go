@@ -88,14 +88,14 @@ func raise(v *atomic.Uint64, to uint64) {
 type Cache struct {
 	ledger   *Ledger
 	maxBytes int64
-	otter    *otter.Cache[string, *Copy]
+	otter    *otter.Cache[string, Copy]
 }
 
 // New returns an empty Cache. Several may share a Ledger.
 func New(ledger *Ledger, maxBytes int64) (*Cache, error) {
-	o, err := otter.New(&otter.Options[string, *Copy]{
+	o, err := otter.New(&otter.Options[string, Copy]{
 		MaximumWeight: uint64(maxBytes),
-		Weigher:       func(key string, c *Copy) uint32 { return uint32(weight(key, c)) },
+		Weigher:       func(key string, c Copy) uint32 { return uint32(weight(key, &c)) },
 		Executor:      func(evict func()) { evict() }, // inline, so that a burst cannot outrun eviction
 	})
 	return &Cache{ledger: ledger, maxBytes: maxBytes, otter: o}, err
@@ -109,13 +109,10 @@ func weight(key string, c *Copy) int64 {
 	return n + n/4 + overhead // the allocator rounds up by as much as a quarter
 }
 
-// Get returns the copy of key, or nil if it has none that is still valid.
-func (c *Cache) Get(key string, now time.Duration) *Copy {
-	cp, ok := c.otter.GetIfPresent(key)
-	if !ok || now >= cp.Expires || !c.ledger.current(cp) {
-		return nil
-	}
-	return cp
+// Get reports whether key has a copy that is still valid, and puts it in cp.
+func (c *Cache) Get(key string, now time.Duration, cp *Copy) (ok bool) {
+	*cp, ok = c.otter.GetIfPresent(key)
+	return ok && now < cp.Expires && c.ledger.current(cp)
 }
 
 // Put keeps cp unless key has been dropped since cp.Stamp.
@@ -128,7 +125,7 @@ func (c *Cache) Put(key string, cp *Copy) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.dropped <= uint64(cp.Stamp) && c.ledger.current(cp) {
-		c.otter.Set(key, cp)
+		c.otter.Set(key, *cp)
 	}
 }
 
