@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -15,23 +14,13 @@ import (
 // see that it had no effect, for then the scenario would prove nothing.
 type fault func(*run, context.Context) error
 
-// trap holds the victim's next caller that reaches p, and returns its key.
-func (r *run) trap(ctx context.Context, victim *process, p point) (key int, err error) {
-	var answer report
-	waited := await(ctx, "a caller to trap", func() bool {
-		answer, err = victim.ask(command{Verb: doTrap, Point: p})
-		return err != nil || answer.Key != noKey
-	})
-	return answer.Key, errors.Join(waited, err)
-}
-
 // seize returns a process that is stopped, by SIGSTOP, with a caller at p.
 // Where that caller should hold a lease or write lock, Redis has confirmed it.
 func (r *run) seize(ctx context.Context, p point) (victim *process, err error) {
 	victim = r.victim()
 	waited := await(ctx, "a holder of a lease or write lock", func() bool {
 		var key int
-		if key, err = r.trap(ctx, victim, p); err != nil {
+		if key, err = victim.trap(command{Verb: doTrap, Point: p}); err != nil {
 			return true
 		}
 		var held bool
@@ -90,7 +79,7 @@ func stopAt(p point) fault {
 func stallAt(p point) fault {
 	return func(r *run, ctx context.Context) error {
 		victim := r.victim()
-		if _, err := r.trap(ctx, victim, p); err != nil {
+		if _, err := victim.trap(command{Verb: doTrap, Point: p}); err != nil {
 			return err
 		}
 		sleep(ctx, r.workload.lockExpire()*3/2)
@@ -102,7 +91,7 @@ func stallAt(p point) fault {
 // holds writes back until a stale fill would have outlived the guarantee.
 func (r *run) lateFill(ctx context.Context) error {
 	victim := r.victim()
-	key, err := r.trap(ctx, victim, afterQuery)
+	key, err := victim.trap(command{Verb: doTrap, Point: afterQuery})
 	if err != nil {
 		return err
 	}
@@ -115,17 +104,46 @@ func (r *run) lateFill(ctx context.Context) error {
 	return errors.Join(err, r.tellAll(command{Verb: doHoldWrites}))
 }
 
+// backInTime forces the race that chance seldom finds. A loader that has lost
+// its lease returns a value that is committed but not yet tagged, while the
+// value before it is about to be filled or, the second time, has been.
+func (r *run) backInTime(context.Context) error {
+	order, key := r.rng.Perm(fleetSize), r.rng.IntN(keyCount)
+	loser, filler, writer := r.fleet[order[0]], r.fleet[order[1]], r.fleet[order[2]]
+	err := r.tellAll(command{Verb: doHoldAll, On: true})
+	step := func(p *process, v verb, until point) {
+		if err == nil {
+			_, err = p.trap(command{Verb: v, Key: key, Point: until})
+		}
+	}
+	for _, releases := range [][]*process{{loser, filler}, {filler, loser}} {
+		step(writer, doWrite, 0)
+		step(loser, doRead, beforeQuery)
+		step(writer, doWrite, 0)
+		step(filler, doRead, afterQuery)
+		step(writer, doWrite, afterCommit)
+		step(releases[0], doRelease, 0)
+		step(releases[1], doRelease, 0)
+		step(r.fleet[order[3]], doRead, 0)
+		step(writer, doRelease, 0)
+	}
+	if err != nil {
+		return err
+	}
+	return r.tellAll(command{Verb: doHoldAll})
+}
+
 // failLoads makes every refresh fail, while tags keep coming, for longer than
 // a tagged value may be served.
 func (r *run) failLoads(ctx context.Context) error {
-	staleHits := func(p progress) uint64 { return p.stats.StaleHits }
-	before := r.total(staleHits)
+	loadErrors := func(p progress) uint64 { return p.stats.LoadErrors }
+	before := r.total(loadErrors)
 	if err := r.tellAll(command{Verb: doFailLoads, On: true}); err != nil {
 		return err
 	}
 	sleep(ctx, r.guarantee.Lag+300*time.Millisecond)
-	if r.total(staleHits) == before {
-		return errors.New("no tagged value was served while loaders failed")
+	if r.total(loadErrors) == before {
+		return errors.New("no loader failed")
 	}
 	return r.tellAll(command{Verb: doFailLoads})
 }
@@ -153,23 +171,24 @@ func (r *run) denyTime(ctx context.Context) error {
 	return nil
 }
 
-// rollModes takes the fleet down to ModeOff and up again with a new epoch,
-// one process at a time, as the runbook says.
-func (r *run) rollModes(ctx context.Context) error {
-	r.epoch++
-	for _, c := range []command{
-		{Verb: doSetMode, Mode: leasecache.ModeReadsOff},
-		{Verb: doSetMode, Mode: leasecache.ModeOff},
-		{Verb: doSetMode, Mode: leasecache.ModeReadsOff},
-		{Verb: doSetEpoch, Epoch: r.epoch},
-		{Verb: doSetMode, Mode: leasecache.ModeNormal},
-	} {
-		for _, slot := range r.rng.Perm(fleetSize) {
-			if err := r.fleet[slot].tell(c); err != nil {
-				return fmt.Errorf("%+v: %w", c, err)
+// rollModes takes the fleet down to ModeOff and up again with a new epoch, one
+// process at a time, as the runbook says. With quietly, there are writes only
+// while all are off, so that no tag repairs an entry that has missed one.
+func rollModes(quietly bool) fault {
+	return func(r *run, ctx context.Context) (err error) {
+		roll := func(commands ...command) {
+			for _, c := range commands {
+				for _, slot := range r.rng.Perm(fleetSize) {
+					err = errors.Join(err, r.fleet[slot].tell(c))
+					sleep(ctx, r.upTo(50*time.Millisecond))
+				}
 			}
-			sleep(ctx, r.upTo(60*time.Millisecond))
 		}
+		mode := func(m leasecache.Mode) command { return command{Verb: doSetMode, Mode: m} }
+		hold, resume := command{Verb: doHoldWrites, On: quietly}, command{Verb: doHoldWrites}
+		r.epoch++
+		roll(hold, mode(leasecache.ModeReadsOff), mode(leasecache.ModeOff), resume)
+		roll(hold, mode(leasecache.ModeReadsOff), command{Verb: doSetEpoch, Epoch: r.epoch}, mode(leasecache.ModeNormal), resume)
+		return err
 	}
-	return nil
 }

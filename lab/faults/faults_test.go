@@ -21,7 +21,7 @@ func TestMain(m *testing.M) {
 }
 
 func TestShortRunKeepsEveryGuarantee(t *testing.T) {
-	chosen, err := choose(`^(control/strong|tag/kill|update/cut|group/signals|local/flush|eventual/loads)$`)
+	chosen, err := choose(`^(control/strong|tag/kill|update/cut|group/signals|local/flush|tag/race)$`)
 	require.NoError(t, err)
 	require.Len(t, chosen, 6)
 	var table bytes.Buffer
@@ -31,6 +31,7 @@ func TestShortRunKeepsEveryGuarantee(t *testing.T) {
 }
 
 func TestRunFailsOnAViolationAndOnACleanControl(t *testing.T) {
+	pauses := trouble{label: "none"}
 	chosen := []scenario{
 		{"control/clean", workload{Write: byTag}, pauses, neverStale},
 		{"strict", workload{Write: byTag, Eventual: true}, pauses, linearizable},

@@ -70,7 +70,7 @@ func (r *run) total(figure func(progress) uint64) (n uint64) {
 	return n
 }
 
-func operations(p progress) uint64 { return uint64(len(p.ops)) }
+func operations(p progress) uint64 { return uint64(p.reads + p.writes) }
 func writes(p progress) uint64     { return uint64(p.writes) }
 
 // tellAll gives the fleet a command all at once.

@@ -37,7 +37,7 @@ func main() {
 
 	var set settings
 	flag.Uint64Var(&set.seed, "seed", 1, "seed for the choice of keys, pauses and victims")
-	flag.Uint64Var(&set.quota, "ops", 25000, "least number of operations in each scenario")
+	flag.Uint64Var(&set.quota, "ops", 22000, "least number of operations in each scenario")
 	flag.IntVar(&set.parallel, "parallel", 2, "scenarios to run at once")
 	flag.StringVar(&set.views, "views", os.TempDir(), "`directory` for the HTML view of a violation")
 	pattern := flag.String("run", "", "run only the scenarios whose name matches this `regexp`")

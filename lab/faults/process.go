@@ -34,6 +34,7 @@ type process struct {
 // progress is all that a worker has reported.
 type progress struct {
 	ops      []history.Op
+	reads    int // among ops
 	writes   int // completed ones among ops
 	stats    leasecache.Stats
 	loads    int64
@@ -44,7 +45,9 @@ func (p *progress) add(r report) {
 	p.ops, p.failures = append(p.ops, r.Ops...), append(p.failures, r.Failures...)
 	p.stats, p.loads = r.Stats, r.Loads
 	for _, op := range r.Ops {
-		if op.Write && op.Return != history.Never {
+		if !op.Write {
+			p.reads++
+		} else if op.Return != history.Never {
 			p.writes++
 		}
 	}
@@ -125,6 +128,15 @@ func (p *process) ask(c command) (report, error) {
 func (p *process) tell(c command) error {
 	_, err := p.ask(c)
 	return err
+}
+
+// trap sends a command that may set a trap, and returns the key of the caller.
+func (p *process) trap(c command) (key int, err error) {
+	answer, err := p.ask(c)
+	if answer.Key == noKey {
+		err = fmt.Errorf("no caller in process %d reached the trap of %+v", p.Process, c)
+	}
+	return answer.Key, err
 }
 
 func (p *process) freeze() error { return p.cmd.Process.Signal(syscall.SIGSTOP) }

@@ -28,13 +28,15 @@ type verb int
 
 const (
 	doTrap       verb = iota // hold the next caller that reaches Point; answers with its key
-	doRelease                // let that caller go on
+	doRelease                // let that caller go on; after doRead or doWrite, to its end
 	doSkew                   // shift the library's wall clock by Skew
 	doSetMode                // to Mode
 	doSetEpoch               // to Epoch
 	doFailLoads              // while On
 	doHoldWrites             // while On
-	doWrite                  // write Key once
+	doHoldAll                // while On; answers once the calls in progress have ended
+	doRead                   // Key, once; with a Point, trapped there
+	doWrite                  // likewise
 	doStop                   // end the traffic, and wait until failed tags have landed
 	doReadAll                // read every key from the cache
 )

@@ -46,7 +46,9 @@ func (w *worker) readLoop(ctx context.Context) {
 			if w.intN(100) == 0 {
 				timeout = w.upTo(2 * time.Millisecond) // a caller that leaves early
 			}
+			w.gate.RLock()
 			w.read(ctx, w.batchWith(key), timeout)
+			w.gate.RUnlock()
 			time.Sleep(w.upTo(2 * time.Millisecond))
 		}
 	}

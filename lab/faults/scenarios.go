@@ -34,10 +34,10 @@ var (
 		killAt(afterQuery), stopAt(afterQuery), killAt(afterCommit), stopAt(afterCommit)}}
 	stalls = trouble{"callers slower than the lease", standalone, []fault{
 		stallAt(beforeCommit), stallAt(afterQuery)}}
-	pauses      = trouble{"pauses only", standalone, nil}
+	races       = trouble{"loads that lose their lease", standalone, []fault{(*run).backInTime}}
 	lateFills   = trouble{"late fills", standalone, []fault{(*run).lateFill, (*run).lateFill}}
 	failedLoads = trouble{"failing loaders, late fills", standalone, []fault{(*run).failLoads, (*run).lateFill}}
-	modes       = trouble{"rolling modes and epoch", standalone, []fault{(*run).rollModes, (*run).rollModes}}
+	modes       = trouble{"rolling modes and epoch", standalone, []fault{rollModes(false), rollModes(true)}}
 
 	skew       = trouble{"clock skew", standalone, []fault{(*run).skewClocks, stallAt(beforeCommit)}}
 	skewNoTime = trouble{"clock skew, TIME denied", standalone, []fault{
@@ -73,7 +73,7 @@ var scenarios = []scenario{
 	{"control/eventual", workload{Write: byDelete}, lateFills, staleAtMost(delay)},
 	{"control/failover", workload{Write: byTag, Outages: true}, primaryCrash, neverStale},
 
-	{"tag/pauses", workload{Write: byTag}, pauses, linearizable},
+	{"tag/race", workload{Write: byTag}, races, linearizable},
 	{"tag/kill", workload{Write: byTag, Batches: true}, kills, linearizable},
 	{"tag/stop", workload{Write: byTag}, stops, linearizable},
 	{"tag/delay", workload{Write: byTag, Batches: true}, delays, linearizable},

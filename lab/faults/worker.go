@@ -33,7 +33,9 @@ type worker struct {
 	cache *leasecache.Client
 
 	traffic    sync.WaitGroup
-	writing    sync.RWMutex // read-locked by each write
+	ordered    sync.WaitGroup // the call of a doRead or doWrite
+	gate       sync.RWMutex   // read-locked by each call of the traffic
+	writing    sync.RWMutex   // read-locked by each write
 	stopped    atomic.Bool
 	failLoads  atomic.Bool
 	holdWrites atomic.Bool
@@ -109,9 +111,10 @@ func serve(in io.Reader, out io.Writer) (err error) {
 func (w *worker) obey(ctx context.Context, c command, answer *report) error {
 	switch c.Verb {
 	case doTrap:
-		answer.Key = w.catch(c.Point)
+		answer.Key = w.catch(c.Point, func() {})
 	case doRelease:
 		close(w.release)
+		w.ordered.Wait()
 	case doSkew:
 		clock.Skew(c.Skew)
 	case doSetMode:
@@ -122,8 +125,16 @@ func (w *worker) obey(ctx context.Context, c command, answer *report) error {
 		w.failLoads.Store(c.On)
 	case doHoldWrites:
 		w.holdWrites.Store(c.On)
+	case doHoldAll:
+		if c.On {
+			w.gate.Lock()
+		} else {
+			w.gate.Unlock()
+		}
+	case doRead:
+		answer.Key = w.perform(c, func() { w.read(ctx, []int{c.Key}, patience) })
 	case doWrite:
-		w.write(ctx, []int{c.Key})
+		answer.Key = w.perform(c, func() { w.write(ctx, []int{c.Key}) })
 	case doStop:
 		w.stopped.Store(true)
 		w.traffic.Wait()
@@ -152,15 +163,25 @@ func (w *worker) setMode(m leasecache.Mode) error {
 	return nil
 }
 
-// catch holds the next caller that reaches p, and returns its key.
-func (w *worker) catch(p point) int {
+// perform makes the call that c asks for, up to c.Point if there is one.
+func (w *worker) perform(c command, call func()) (key int) {
+	if c.Point == 0 {
+		call()
+		return c.Key
+	}
+	return w.catch(c.Point, func() { w.ordered.Go(call) })
+}
+
+// catch sets a trap at p, calls bait, and returns the key of the caller caught.
+func (w *worker) catch(p point, bait func()) int {
 	t := &trap{p, make(chan int, 1), make(chan struct{})}
 	w.release = t.release
 	w.trap.Store(t)
+	bait()
 	select {
 	case key := <-t.caught:
 		return key
-	case <-time.After(time.Second):
+	case <-time.After(patience):
 		w.trap.Store(nil)
 		return noKey
 	}

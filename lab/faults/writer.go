@@ -15,7 +15,9 @@ import (
 func (w *worker) writeLoop(ctx context.Context) {
 	for !w.stopped.Load() {
 		if !w.holdWrites.Load() {
+			w.gate.RLock()
 			w.write(ctx, w.batchWith(w.intN(keyCount)*w.intN(keyCount+1)/keyCount))
+			w.gate.RUnlock()
 		}
 		time.Sleep(w.upTo(6 * time.Millisecond))
 	}
