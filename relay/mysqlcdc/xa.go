@@ -75,7 +75,7 @@ func (d *decoder) commitXA(ctx context.Context, xid string) error {
 		return d.gap("an XA transaction changed too many rows to hold until its commit", d.tables...)
 	}
 	// In pieces, so that the pipeline's bound holds.
-	for keys := range slices.Chunk(h.tags.Keys, deliver.CallSize) {
+	for keys := range slices.Chunk(h.tags.Keys, deliver.BatchSize) {
 		d.tags.Keys = append(d.tags.Keys, keys...)
 		if err := d.flush(ctx); err != nil {
 			return err

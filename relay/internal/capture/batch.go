@@ -37,7 +37,7 @@ type name struct {
 }
 
 func (b *batch[T, P]) full() bool {
-	return b.tags.Len() >= deliver.CallSize || len(b.txns) >= deliver.CallSize || b.bytes >= maxBatchBytes
+	return b.tags.Len() >= deliver.BatchSize || len(b.txns) >= deliver.BatchSize || b.bytes >= maxBatchBytes
 }
 
 // add drops names that the batch already has. That is safe because a batch is

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"regexp"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -81,8 +82,8 @@ func New(tagger relay.Tagger, cfg relay.Config) (*Engine, error) {
 	}
 	// Only the database knows which spellings name one table, so for now any
 	// two that might are taken to.
-	unqualified := func(n mapping.Name) (mapping.Name, error) { return mapping.Name{Table: n.Table}, nil }
-	if _, err := mapping.Compile(cfg.Mappings, unqualified); err != nil {
+	loosely := func(n mapping.Name) (mapping.Name, error) { return mapping.Name{Table: strings.ToLower(n.Table)}, nil }
+	if _, err := mapping.Compile(cfg.Mappings, loosely); err != nil {
 		return nil, err
 	}
 	log := cmp.Or(cfg.Logger, slog.Default()).With("relay", cfg.Name)

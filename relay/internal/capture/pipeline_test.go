@@ -120,7 +120,7 @@ func (f *fixture) flood(keyLength int) int {
 func TestMemoryIsBounded(t *testing.T) {
 	withPipeline(t, 0, func(t *testing.T, f *fixture) {
 		f.tags.Intercept(func([]string) error { return leasecache.ErrTagFailed })
-		require.LessOrEqual(t, f.flood(1), 2*deliver.CallSize, "while tags fail")
+		require.LessOrEqual(t, f.flood(1), 2*deliver.BatchSize, "while tags fail")
 	})
 	withPipeline(t, time.Hour, func(t *testing.T, f *fixture) {
 		const keyLength = 10_000

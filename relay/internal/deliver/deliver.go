@@ -3,36 +3,54 @@
 package deliver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/leasecache/leasecache"
 	"github.com/leasecache/leasecache/relay"
 	"github.com/leasecache/leasecache/relay/internal/mapping"
 )
 
-// CallSize is the most names in one tag call: enough to keep Redis busy, and
-// few enough to finish well within the client's timeout.
-const CallSize = 4096
+const (
+	// BatchSize is how many names a caller should gather for Send, if it can.
+	BatchSize = 8192
 
-// Send tags everything in tags. If failed is nil, all that can be tagged has
-// been, and refused reports names that cannot be entries.
+	// With several calls in flight, Redis works on one while the client encodes
+	// and decodes the others.
+	callSize = 1024
+	maxCalls = 4
+)
+
+// Send tags the keys and then the groups. If failed is nil, all that can be
+// tagged has been, and refused reports names that cannot be entries.
 func Send(ctx context.Context, tagger relay.Tagger, tags mapping.Tags) (refused, failed error) {
-	send := func(names []string, tag func(context.Context, ...string) error) error {
-		for chunk := range slices.Chunk(names, CallSize) {
-			switch err := tag(ctx, chunk...); {
-			case isRefusal(err):
-				refused = err
-			case err != nil:
+	if refused, failed = send(ctx, tags.Keys, tagger.TagAsDeletedContext); failed != nil {
+		return refused, failed
+	}
+	refusedGroups, failed := send(ctx, tags.Groups, tagger.TagGroups)
+	return cmp.Or(refused, refusedGroups), failed
+}
+
+func send(ctx context.Context, names []string, tag func(context.Context, ...string) error) (refused, failed error) {
+	var once sync.Once
+	calls, ctx := errgroup.WithContext(ctx) // after one failure the rest end at once
+	calls.SetLimit(maxCalls)
+	for chunk := range slices.Chunk(names, callSize) {
+		calls.Go(func() error {
+			err := tag(ctx, chunk...)
+			if !isRefusal(err) {
 				return err
 			}
-		}
-		return nil
+			once.Do(func() { refused = err })
+			return nil
+		})
 	}
-	if failed = send(tags.Keys, tagger.TagAsDeletedContext); failed == nil {
-		failed = send(tags.Groups, tagger.TagGroups)
-	}
+	failed = calls.Wait()
 	return refused, failed
 }
 

@@ -26,7 +26,7 @@ type Harness struct {
 	T    *testing.T
 	DB   *sql.DB
 	URL  string
-	Name string // of the database and of its relay
+	Name string // of the relay, and free for anything else that needs a new name
 	New  func(url string, tagger relay.Tagger, cfg relay.Config) (Relay, error)
 	Drop func(ctx context.Context, url, name string) (bool, error)
 	// Disconnect cuts every connection of the relay.
