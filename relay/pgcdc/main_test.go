@@ -38,10 +38,9 @@ func open(t *testing.T) *relaytest.Harness { return openOn(t, server) }
 
 func openOn(t *testing.T, server *testserver.Postgres) *relaytest.Harness {
 	h := &relaytest.Harness{T: t, Name: relaytest.NewName(), Drop: pgcdc.Drop}
-	h.DB = connect(t, server.DSN)
-	h.Exec("CREATE DATABASE " + h.Name)
-	h.URL = editURL(t, server.DSN, func(u *url.URL) { u.Path = "/" + h.Name })
-	h.DB = connect(t, h.URL)
+	h.DB, h.URL = connect(t, server.DSN), server.DSN
+	// Emptying one database is much quicker than creating another.
+	h.Exec("DROP SCHEMA public CASCADE", "CREATE SCHEMA public", "GRANT USAGE ON SCHEMA public TO PUBLIC")
 	h.New = func(url string, tagger relay.Tagger, cfg relay.Config) (relaytest.Relay, error) {
 		return pgcdc.New(url, tagger, cfg)
 	}
@@ -54,9 +53,8 @@ func openOn(t *testing.T, server *testserver.Postgres) *relaytest.Harness {
 			return err == nil
 		})
 	}
-	owner := h.URL
 	t.Cleanup(func() {
-		_, err := pgcdc.Drop(context.Background(), owner, h.Name)
+		_, err := pgcdc.Drop(context.Background(), server.DSN, h.Name)
 		require.NoError(t, err)
 	})
 	return h

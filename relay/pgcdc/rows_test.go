@@ -2,7 +2,7 @@ package pgcdc_test
 
 import (
 	"crypto/rand"
-	"strings"
+	"net/url"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -15,7 +15,8 @@ func TestKeysRenderAsAnApplicationPrintsThem(t *testing.T) {
 	h.Exec(`CREATE TYPE mood AS ENUM ('glad')`, `CREATE DOMAIN flag AS boolean`, `CREATE SCHEMA "My.Shop"`,
 		`CREATE TABLE "My.Shop"."Ty'pes" (big bigint, "Txt" text, id uuid, day date, ok flag, price numeric(6,2), m mood, raw bytea)`,
 		`ALTER TABLE "My.Shop"."Ty'pes" REPLICA IDENTITY FULL`,
-		`ALTER DATABASE `+h.Name+` SET datestyle = 'German'`, `ALTER DATABASE `+h.Name+` SET bytea_output = 'escape'`)
+		`ALTER ROLE ALL SET datestyle = 'German'`, `ALTER ROLE ALL SET bytea_output = 'escape'`)
+	defer h.Exec(`ALTER ROLE ALL RESET ALL`, `DROP SCHEMA "My.Shop" CASCADE`)
 	h.Start(relaytest.Map(`"My.Shop"."Ty'pes"={big}|{Txt}|{id}|{day}|{ok}|{price}|{m}|{raw:hex}`))
 	h.Expect(`INSERT INTO "My.Shop"."Ty'pes" VALUES (-9223372036854775808, 'Zoë {x} 世', 'A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11',
 		'2024-02-29', true, 1.5, 'glad', '\x00ff')`,
@@ -24,9 +25,9 @@ func TestKeysRenderAsAnApplicationPrintsThem(t *testing.T) {
 
 func TestTextOfALegacyEncodingRendersAsUTF8(t *testing.T) {
 	h := open(t)
-	h.Exec("CREATE DATABASE " + h.Name + "_latin ENCODING LATIN1 LOCALE 'C' TEMPLATE template0")
-	h.URL = strings.Replace(h.URL, "/"+h.Name, "/"+h.Name+"_latin", 1)
-	h.DB, h.Name = connect(t, h.URL), relaytest.NewName()
+	h.Exec("CREATE DATABASE " + h.Name + " ENCODING LATIN1 LOCALE 'C' TEMPLATE template0")
+	h.URL = editURL(t, h.URL, func(u *url.URL) { u.Path = "/" + h.Name })
+	h.DB = connect(t, h.URL)
 	h.Exec("CREATE TABLE names (name text PRIMARY KEY)")
 	run := h.Start(relaytest.Map("names={name}"))
 	h.Expect("INSERT INTO names VALUES ('Zo' || chr(235))", "Zoë")
@@ -77,13 +78,15 @@ func TestIdentityIndexServesForItsKeyColumns(t *testing.T) {
 
 func TestWeakenedIdentityIsAGap(t *testing.T) {
 	for _, change := range []string{"UPDATE orders SET user_id = 8", "DELETE FROM orders"} {
-		h := open(t)
-		h.Exec("CREATE TABLE orders (id int PRIMARY KEY, user_id int)", "ALTER TABLE orders REPLICA IDENTITY FULL")
-		run := h.Start(relaytest.Map("orders=orders:{user_id}"))
-		h.Exec("ALTER TABLE orders REPLICA IDENTITY DEFAULT")
-		h.Expect("INSERT INTO orders VALUES (1, 7)", "orders:7")
-		h.Exec(change)
-		run.Gap("REPLICA IDENTITY FULL")
+		t.Run(change, func(t *testing.T) {
+			h := open(t)
+			h.Exec("CREATE TABLE orders (id int PRIMARY KEY, user_id int)", "ALTER TABLE orders REPLICA IDENTITY FULL")
+			run := h.Start(relaytest.Map("orders=orders:{user_id}"))
+			h.Exec("ALTER TABLE orders REPLICA IDENTITY DEFAULT")
+			h.Expect("INSERT INTO orders VALUES (1, 7)", "orders:7")
+			h.Exec(change)
+			run.Gap("REPLICA IDENTITY FULL")
+		})
 	}
 }
 

@@ -24,8 +24,9 @@ func setStandbys(h *relaytest.Harness, names string) {
 // answers. A tag at that point would let a reader cache the old row for good.
 func TestTagWaitsUntilReadersSeeTheCommit(t *testing.T) {
 	h := open(t)
-	h.Exec("CREATE TABLE users (id int PRIMARY KEY)", "ALTER DATABASE "+h.Name+" SET synchronous_commit = local")
+	h.Exec("CREATE TABLE users (id int PRIMARY KEY)", "ALTER ROLE ALL SET synchronous_commit = local")
 	h.DB = connect(t, h.URL)
+	defer h.Exec("ALTER ROLE ALL RESET ALL")
 	run := h.Start(users)
 	h.Expect("INSERT INTO users VALUES (0)", "user:0")
 	setStandbys(h, "absent")
@@ -70,13 +71,11 @@ func TestIdleTablesDoNotHoldWAL(t *testing.T) {
 	h := open(t)
 	h.Exec("CREATE TABLE users (id int PRIMARY KEY)")
 	run := h.Start(users)
-	elsewhere := connect(t, server.DSN)
-	_, err := elsewhere.Exec("CREATE TABLE busy_" + h.Name + " AS SELECT generate_series(1, 10000)")
-	require.NoError(t, err)
+	h.Exec("CREATE TABLE busy AS SELECT generate_series(1, 10000)")
 	end := h.Query("SELECT pg_current_wal_lsn()::text")
 	run.Until("the slot to release the WAL", func() bool {
 		h.Exec("CHECKPOINT") // the server moves restart_lsn only at certain records
-		return h.Query("SELECT (restart_lsn >= '"+end+"')::text FROM pg_replication_slots WHERE slot_name = current_database()") == "true"
+		return h.Query("SELECT (restart_lsn >= '"+end+"')::text FROM pg_replication_slots") == "true"
 	})
 }
 
@@ -87,7 +86,7 @@ func TestInvalidatedSlotIsALostPosition(t *testing.T) {
 	h.Exec("ALTER SYSTEM SET max_slot_wal_keep_size = 0", "SELECT pg_reload_conf()")
 	relaytest.Until(t, "the slot to be invalidated", func() bool {
 		h.Exec("SELECT pg_switch_wal()", "CHECKPOINT")
-		return h.Query("SELECT wal_status FROM pg_replication_slots WHERE slot_name = current_database()") == "lost"
+		return h.Query("SELECT wal_status FROM pg_replication_slots") == "lost"
 	})
 	h.Exec("ALTER SYSTEM RESET max_slot_wal_keep_size", "SELECT pg_reload_conf()")
 	h.Launch(events).Gap("max_slot_wal_keep_size")
