@@ -32,11 +32,11 @@ func defineRelay(flags *flag.FlagSet, p *process) action {
 			return nil
 		})
 	}
-	defineMapping("map", "`TABLE=KEY`: a key template to tag for each changed row",
+	defineMapping("map", "tag a key for each changed row, given as `TABLE=KEY`",
 		func(table, key string) relay.Mapping { return relay.Mapping{Table: table, Key: key} })
-	defineMapping("map-group", "`TABLE=GROUP`: a group template to tag for each changed row",
+	defineMapping("map-group", "tag a group for each changed row, given as `TABLE=GROUP`",
 		func(table, group string) relay.Mapping { return relay.Mapping{Table: table, Group: group} })
-	defineMapping("table-group", "`TABLE=GROUP`: the group of all the table's entries, tagged at a gap",
+	defineMapping("table-group", "at a gap, tag the group of all a table's entries, given as `TABLE=GROUP`",
 		func(table, group string) relay.Mapping { return relay.Mapping{Table: table, TableGroup: group} })
 	defineName(flags, &cfg.Name)
 	defineRepeat(flags, &cfg.RepeatAfter)
