@@ -21,6 +21,7 @@ func TestMain(m *testing.M) {
 }
 
 func TestShortRunKeepsEveryGuarantee(t *testing.T) {
+	t.Parallel()
 	chosen, err := choose(`^(control/strong|tag/kill|update/cut|local/flush|tag/race)$`)
 	require.NoError(t, err)
 	require.Len(t, chosen, 5)
@@ -31,6 +32,7 @@ func TestShortRunKeepsEveryGuarantee(t *testing.T) {
 }
 
 func TestRunFailsOnAViolationAndOnACleanControl(t *testing.T) {
+	t.Parallel()
 	pauses := trouble{label: "none"}
 	chosen := []scenario{
 		{"control/clean", workload{Write: byTag}, pauses, neverStale},
