@@ -77,6 +77,7 @@ func TestCascadingUpdateIsAGapOnlyWhenTheKeyChanges(t *testing.T) {
 func TestCascadeAddedWhileRunningIsNoticed(t *testing.T) {
 	h := openShop(t, "", "")
 	h.Start(groupedItems)
+	h.Drain() // a key dropped before the relay has caught up is a gap
 	h.Expect("ALTER TABLE items DROP FOREIGN KEY of_order")
 	h.Expect("ALTER TABLE items ADD FOREIGN KEY (order_id) REFERENCES orders (id) ON DELETE CASCADE")
 	h.Expect("DELETE FROM orders", "group items")
