@@ -21,6 +21,9 @@ const (
 	pipelines    = 4
 )
 
+// settleLimit is how long a tag may trail the marker before it counts as lost.
+const settleLimit = 30 * time.Second
+
 type drain struct {
 	rate, alone float64 // keys per second
 	peakRSS     int64
@@ -94,12 +97,18 @@ func (b bench) drain(ctx context.Context, keys, cached []string, write func() er
 	}); err != nil {
 		return d, fmt.Errorf("waiting for the last commit to be tagged: %w\n%s", err, relay.Output())
 	}
+	// A relay has several tag calls in flight, so the marker can land ahead of the
+	// rows before it. The clock runs until a sample of the last tenth has too.
+	var newest []string
+	for i := len(cached) - 1; i >= len(cached)*9/10; i -= max(1, len(cached)/1000) {
+		newest = append(newest, cached[i])
+	}
+	if _, err := b.Settle(ctx, newest, settleLimit); err != nil {
+		return d, err
+	}
 	d.rate = float64(len(keys)) / time.Since(start).Seconds()
 
-	// Newest first, to catch a relay that tagged the marker ahead of them.
-	cached = slices.Clone(cached)
-	slices.Reverse(cached)
-	stale, err := b.Stale(ctx, cached)
+	stale, err := b.Settle(ctx, cached, settleLimit)
 	if err != nil {
 		return d, err
 	}
