@@ -1,0 +1,141 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/leasecache/leasecache"
+)
+
+var (
+	strong = leasecache.WithStrongConsistency(true)
+	local  = leasecache.WithLocalCache(64 << 20)
+)
+
+// awaitTier returns once c serves from its local tier.
+func awaitTier(ctx context.Context, c *leasecache.Client) error {
+	for deadline := time.Now().Add(30 * time.Second); c.Stats().LocalHits == 0; time.Sleep(10 * time.Millisecond) {
+		if _, err := c.FetchContext(ctx, "warm", ttl, load); err != nil {
+			return err
+		}
+		if time.Now().After(deadline) {
+			return errors.New("the local tier never served")
+		}
+	}
+	return nil
+}
+
+func localHits(b *bench) {
+	c, ru := b.cache(strong, local), b.rueidis(b.addr)
+	check(awaitTier(b.ctx, c))
+	b.fill(c, entryKeys)
+	b.setPlain(b.redis(), plainKeys)
+	doCache := func(ctx context.Context, i int) error {
+		_, err := ru.DoCache(ctx, ru.B().Get().Key(plainKeys[i]).Cache(), ttl).ToString()
+		return err
+	}
+	for i := range keyCount {
+		check(doCache(b.ctx, i))
+	}
+	r := b.race(64, fetching("leasecache strong local hit", c, noLoad), peer{name: "rueidis DoCache hit", op: doCache})
+	stats := c.Stats()
+	fmt.Printf("  %.3f%% of leasecache's reads were local\n", 100*float64(stats.LocalHits)/float64(stats.LocalHits+stats.Hits))
+	b.target("strong local hits / rueidis DoCache, 64 callers", r[0].perSecond/r[1].perSecond, "x", "at least", 5)
+	b.target("allocations per local hit", r[0].allocs, "", "at most", 0.01)
+
+	const budget = 16 << 20
+	before := heapBytes()
+	small := b.cache(strong, leasecache.WithLocalCache(budget))
+	check(awaitTier(b.ctx, small))
+	for i := range 15 {
+		b.fill(small, makeKeys(fmt.Sprint("overflow:", i, ":"), keyCount))
+	}
+	fmt.Printf("  a full 16 MiB tier holds %d copies\n", small.Stats().LocalEntries)
+	b.target("heap of a client with a full tier / maxBytes", (heapBytes()-before)/budget, "x", "at most", 1)
+}
+
+// zipf reads a working set ten times the tier, and writes once in a hundred operations.
+func zipf(b *bench) {
+	keys := makeKeys("zipf:", 10*keyCount)
+	ranks := rand.NewZipf(rand.New(rand.NewPCG(1, 1)), 1.01, 1, uint64(len(keys)-1))
+	trace := make([]string, 1<<20)
+	for i := range trace {
+		trace[i] = keys[ranks.Uint64()]
+	}
+	mixed := func(name string, c *leasecache.Client) peer {
+		var next atomic.Int64
+		return peer{name: name, op: func(ctx context.Context, i int) error {
+			key := trace[int(next.Add(1))%len(trace)]
+			if i%100 == 0 {
+				return c.TagAsDeletedContext(ctx, key)
+			}
+			_, err := c.FetchContext(ctx, key, ttl, load)
+			return err
+		}}
+	}
+	plain := b.cache(strong)
+	b.fill(plain, keys)
+
+	// A tier makes every writer of its Redis announce, so it gets one to itself.
+	b.startRedis()
+	probe := b.cache(strong, local)
+	check(awaitTier(b.ctx, probe))
+	b.fill(probe, keys[:keyCount])
+	budget := probe.Stats().LocalBytes
+	check(probe.Close())
+	tiered := b.cache(strong, leasecache.WithLocalCache(budget))
+	check(awaitTier(b.ctx, tiered))
+	b.fill(tiered, keys)
+
+	before := tiered.Stats()
+	r := b.race(64, mixed("strong, with the tier", tiered), mixed("strong, without", plain))
+	after := tiered.Stats()
+	localReads := after.LocalHits - before.LocalHits
+	reads := localReads + after.Hits - before.Hits + after.Misses - before.Misses
+	fmt.Printf("  -> %.2fx with the tier; %.0f%% of its reads were local\n", r[0].perSecond/r[1].perSecond, 100*float64(localReads)/float64(reads))
+}
+
+// fleet times one writer's tags as processes with a strong tier are added.
+func fleet(b *bench) {
+	tagger := func() func(i int) time.Duration {
+		c := b.cache()
+		return func(i int) time.Duration {
+			b.fill(c, entryKeys[i:i+1])
+			start := time.Now()
+			check(c.TagAsDeletedContext(b.ctx, entryKeys[i]))
+			return time.Since(start)
+		}
+	}
+	plain := tagger()
+	b.startRedis()
+	announced := tagger()
+	processes := 0
+	for _, want := range []int{1, 8, 32} {
+		var joining []process
+		for ; processes < want; processes++ {
+			joining = append(joining, b.spawn("tier"))
+		}
+		for _, p := range joining {
+			p.line()
+		}
+		var without, with []time.Duration
+		for r := range *rounds {
+			for i := range 200 {
+				without = append(without, plain((200*r+i)%keyCount))
+			}
+			for i := range 200 {
+				with = append(with, announced((200*r+i)%keyCount))
+			}
+		}
+		base, median := quantile(without, 0.5), quantile(with, 0.5)
+		fmt.Printf("  tag with %2d processes: median %v, p99 %v; with none: median %v (%.1fx)\n", want,
+			median.Round(time.Microsecond), quantile(with, 0.99).Round(time.Microsecond), base.Round(time.Microsecond), float64(median)/float64(base))
+		if want == 8 {
+			b.target("tag with 8 processes / plain tag, median", float64(median)/float64(base), "x", "at most", 5)
+		}
+	}
+}
