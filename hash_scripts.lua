@@ -365,13 +365,17 @@ if not ARGV[3] then
     end
   end
   if tagged == 2 and plain + 2 == #names then return 1 end
-  if plain == #names and (plain == 2 or names[1] == 'value') then
+  if plain == #names and (plain == 2 or names[1] == 'value')
+      and type(redis.pcall('HSET', KEYS[1], 'lockUntil', '0', 'tagTTL', ARGV[2])) == 'number' then
+    if redis.pcall('PEXPIRE', KEYS[1], ARGV[2], 'LT') == 1 then return 1 end
+    -- The key expires sooner than that, or Redis is older than 7 and has no LT.
     local left = redis.call('PTTL', KEYS[1])
-    local shorten = left < 0 or left > tonumber(ARGV[2])
-    if type(redis.pcall('HSET', KEYS[1], 'lockUntil', '0', 'tagTTL', shorten and ARGV[2] or left)) == 'number' then
-      if shorten then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
-      return 1
+    if left < 0 or left > tonumber(ARGV[2]) then
+      redis.call('PEXPIRE', KEYS[1], ARGV[2])
+    else
+      redis.call('HSET', KEYS[1], 'tagTTL', left)
     end
+    return 1
   end
 end
 --- use entry

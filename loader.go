@@ -11,8 +11,8 @@ import (
 	"github.com/leasecache/leasecache/internal/clock"
 )
 
-// SetTTL, called by a loader with its context, replaces the ttl of the fetch for
-// the given keys, or with none for all that it is loading. It also overrides
+// SetTTL is for a loader to call with its context. It replaces the fetch's ttl for
+// the given keys, or with none for all that are being loaded. It also overrides
 // [WithEmptyExpire]. A ttl under a millisecond, or a key that the loader was not
 // given, fails the load. Outside a loader it does nothing.
 func SetTTL(ctx context.Context, ttl time.Duration, keys ...string) {
@@ -22,8 +22,8 @@ func SetTTL(ctx context.Context, ttl time.Duration, keys ...string) {
 	})
 }
 
-// DoNotStore, called by a loader with its context, has the results for the given
-// keys returned but not cached. Keys are as for [SetTTL].
+// DoNotStore is for a loader to call with its context. It has the results for the
+// given keys returned but not cached. Keys are as for [SetTTL].
 func DoNotStore(ctx context.Context, keys ...string) {
 	loadOf(ctx).instruct("DoNotStore", keys, func(_ string, in *instruction) error {
 		in.skip = true

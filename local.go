@@ -81,18 +81,18 @@ func (c *Client) localHit(q *request, families *familyTable, fam *family, key st
 		return answer{}, false
 	}
 	var cp copies.Copy
-	if !fam.local.cache.Get(key, now, &cp) || cp.Epoch < c.epoch.Load() {
+	if !fam.local.cache.Get(key, now, &cp) {
 		return answer{}, false
 	}
 	for _, group := range q.groups {
-		if !slices.Contains(cp.Groups, group) {
+		if !slices.Contains(cp.Groups(), group) {
 			return answer{}, false
 		}
 	}
-	if q.accept != nil && !cp.Absent && !q.accept(key, cp.Value) {
+	if q.accept != nil && !cp.Absent() && !q.accept(key, cp.Value) {
 		return answer{}, false
 	}
-	found = answer{cp.Value, cp.Absent}
+	found = answer{cp.Value, cp.Absent()}
 	c.emit(q.ctx, EventLocalHit, fam, key, 0)
 	if fam.audit != nil {
 		c.sample(q, fam, key, found)
@@ -115,11 +115,15 @@ func (t *tier) stamp() copies.Stamp {
 
 func (c *Client) keepCopy(fam *family, key, value string, m meta, stamp copies.Stamp, until time.Duration) {
 	groups := m.groupNames()
-	if until > clock.Mono() && !c.queue.owesKey(key) && !slices.ContainsFunc(groups, c.queue.owesGroup) {
-		fam.local.cache.Put(key, &copies.Copy{
-			Value: value, Absent: m.absent, Epoch: m.epoch, Groups: groups, Stamp: stamp, Expires: until,
-		})
+	// If the epoch rises after this check, the reset that follows outdates stamp.
+	if until <= clock.Mono() || m.epoch < c.epoch.Load() || c.queue.owesKey(key) || slices.ContainsFunc(groups, c.queue.owesGroup) {
+		return
 	}
+	cp := copies.Copy{Value: value, Stamp: stamp, Expires: until}
+	if m.absent || len(groups) > 0 {
+		cp.Rare = &copies.Rare{Groups: groups, Absent: m.absent}
+	}
+	fam.local.cache.Put(key, &cp)
 }
 
 // drop removes the copies of a target, and reports whether a writer waits for that.

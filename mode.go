@@ -85,6 +85,8 @@ func (c *Client) SetEpoch(n uint64) error {
 	if now := c.epoch.Load(); n < now {
 		return fmt.Errorf("%w: epoch cannot go down from %d to %d", ErrInvalidArgument, now, n)
 	}
-	c.epoch.Store(n)
+	if c.epoch.Swap(n) != n {
+		c.tier.reset()
+	}
 	return nil
 }

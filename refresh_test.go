@@ -189,3 +189,14 @@ func TestSoftTimeoutServesTheExpiredValueAndTheLoadGoesOn(t *testing.T) {
 	g.open()
 	e.awaitFresh(e.k, "v2")
 }
+
+func TestTagNeverLengthensAnEntrysLife(t *testing.T) {
+	everywhere(t, func(t *testing.T, e *env) {
+		c := e.client(leasecache.WithDelay(2 * ttl))
+		c.get(e.k, returns("v1"))
+		c.tag(e.k)
+		require.LessOrEqual(t, e.pttl(e.k), ttl)
+		require.Equal(t, "v1", c.get(e.k, fails(errDB)))
+		require.Less(t, c.await(leasecache.EventStaleHit, 1)[0].Duration, time.Minute)
+	})
+}

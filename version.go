@@ -20,8 +20,8 @@ func (v version) String() string {
 	return strconv.FormatInt(v.n, 10)
 }
 
-// ReportVersion, called by a loader with its context, gives the version of the
-// rows that it read. A result older than the entry's version is not stored, and a
+// ReportVersion is for a loader to call with its context. It gives the version of
+// the rows that it read. A result older than the entry's version is not stored, and a
 // strong read loads again instead of returning it, which makes it safe to load
 // from a lagging replica. Keys are as for [SetTTL].
 //

@@ -27,12 +27,27 @@ type Stamp uint64
 // Copy is an entry as it stood when it was fresh. It is never modified.
 type Copy struct {
 	Value   string
-	Groups  []string
 	Stamp   Stamp         // taken before Redis was asked
 	Expires time.Duration // on the monotonic clock
-	Epoch   uint64
-	Absent  bool
+	Rare    *Rare         // nil for most, which keeps a hit within few cache lines
 }
+
+// Rare is what few copies need.
+type Rare struct {
+	Groups []string
+	Absent bool
+}
+
+// Groups returns the groups that the copy is in.
+func (c *Copy) Groups() []string {
+	if c.Rare == nil {
+		return nil
+	}
+	return c.Rare.Groups
+}
+
+// Absent reports whether the copy stands for a row that was not found.
+func (c *Copy) Absent() bool { return c.Rare != nil && c.Rare.Absent }
 
 // Ledger remembers, in fixed space, when keys and groups were last dropped.
 // Names that share a stripe cost each other a miss, never a wrong answer.
@@ -71,7 +86,7 @@ func (l *Ledger) current(c *Copy) bool {
 	if l.reset.Load() > uint64(c.Stamp) {
 		return false
 	}
-	for _, group := range c.Groups {
+	for _, group := range c.Groups() {
 		if l.groups[l.stripe(group)].Load() > uint64(c.Stamp) {
 			return false
 		}
@@ -103,7 +118,7 @@ func New(ledger *Ledger, maxBytes int64) (*Cache, error) {
 
 func weight(key string, c *Copy) int64 {
 	n := int64(len(key) + len(c.Value))
-	for _, group := range c.Groups {
+	for _, group := range c.Groups() {
 		n += int64(len(group)) + 32
 	}
 	return n + n/4 + overhead // the allocator rounds up by as much as a quarter

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/leasecache/leasecache/internal/clock"
 )
 
 const (
@@ -15,7 +17,15 @@ const (
 	// inlineBudget bounds a read on its caller's goroutine, and so how late that
 	// caller can notice a cancellation. A deadline is met exactly.
 	inlineBudget = 20 * time.Millisecond
+
+	viewLife = 10 * time.Millisecond
 )
+
+// A briefView shares the client's connections, with a short socket timeout.
+type briefView struct {
+	*redis.Client
+	made time.Duration
+}
 
 // Read is Do for a command that changes nothing. While a nearby server has no
 // other caller, the command is first tried on the caller's own goroutine, with a
@@ -37,11 +47,16 @@ func (p *Pipe) inline(ctx context.Context, args []any) (reply any, ok bool) {
 	if deadline, ok := ctx.Deadline(); (ok && time.Until(deadline) < budget) || !p.front.primary.Load() {
 		return nil, false
 	}
-	// The context bounds dialling and retries, and the view bounds the socket. The
-	// view is made each time, so that it has the hooks that the client has now.
+	// The context bounds dialling and retries, and the view bounds the socket. A
+	// view has the hooks that the client had when it was made, so it is remade.
+	view := p.view.Load()
+	if now := clock.Mono(); view == nil || now-view.made > viewLife {
+		view = &briefView{p.lone.WithTimeout(budget), now}
+		p.view.Store(view)
+	}
 	ctx, cancel := context.WithTimeout(ctx, budget)
 	defer cancel()
 	cmd := redis.NewCmd(ctx, args...)
-	err := p.lone.WithTimeout(budget).Process(ctx, cmd)
+	err := view.Process(ctx, cmd)
 	return cmd.Val(), err == nil
 }

@@ -91,6 +91,7 @@ type Pipe struct {
 	cluster *redis.ClusterClient // nil unless rdb is one
 
 	lone *redis.Client // nil unless rdb is one
+	view atomic.Pointer[briefView]
 
 	// front serves a client that is not a cluster. It also serves a cluster
 	// until the slot map has loaded, since asking for a key's node would block.
