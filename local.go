@@ -76,12 +76,9 @@ func (c *Client) localHit(q *request, families *familyTable, fam *family, key st
 	// The permit is read before the copy. The other way round, a read could take
 	// a copy while the lease has lapsed and a writer has stopped waiting, and
 	// then find the lease renewed.
-	p, now := c.tier.permit.Load(), clock.Mono()
-	if now >= p.until || p.families != families || c.currentMode() != ModeNormal {
-		return answer{}, false
-	}
-	var cp copies.Copy
-	if !fam.local.cache.Get(key, now, &cp) {
+	p := c.tier.permit.Load()
+	cp, ok := fam.local.cache.Get(key)
+	if !ok || clock.Mono() >= min(p.until, cp.Expires) || p.families != families || c.currentMode() != ModeNormal {
 		return answer{}, false
 	}
 	for _, group := range q.groups {
@@ -119,11 +116,7 @@ func (c *Client) keepCopy(fam *family, key, value string, m meta, stamp copies.S
 	if until <= clock.Mono() || m.epoch < c.epoch.Load() || c.queue.owesKey(key) || slices.ContainsFunc(groups, c.queue.owesGroup) {
 		return
 	}
-	cp := copies.Copy{Value: value, Stamp: stamp, Expires: until}
-	if m.absent || len(groups) > 0 {
-		cp.Rare = &copies.Rare{Groups: groups, Absent: m.absent}
-	}
-	fam.local.cache.Put(key, &cp)
+	fam.local.cache.Put(key, copies.NewCopy(value, m.absent, groups, stamp, until), stamp)
 }
 
 // drop removes the copies of a target, and reports whether a writer waits for that.
@@ -141,12 +134,8 @@ func (t *tier) drop(tg target) (awaited bool) {
 
 // reset drops every copy.
 func (t *tier) reset() {
-	if t == nil {
-		return
-	}
-	t.ledger.Reset()
-	for _, cache := range t.caches {
-		cache.Clear()
+	if t != nil {
+		t.ledger.Reset(t.caches...)
 	}
 }
 

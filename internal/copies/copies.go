@@ -24,30 +24,40 @@ const (
 // Stamp is a point in the order of invalidations. Zero is before all of them.
 type Stamp uint64
 
-// Copy is an entry as it stood when it was fresh. It is never modified.
+// Copy is an entry as it stood when it was fresh. It has four words, the most
+// that the compiler keeps in registers, which a hit's speed depends on.
 type Copy struct {
 	Value   string
-	Stamp   Stamp         // taken before Redis was asked
 	Expires time.Duration // on the monotonic clock
-	Rare    *Rare         // nil for most, which keeps a hit within few cache lines
+	rare    *rare
 }
 
-// Rare is what few copies need.
-type Rare struct {
-	Groups []string
-	Absent bool
+// rare is what few copies need.
+type rare struct {
+	groups []string
+	stamp  Stamp
+	absent bool
+}
+
+// NewCopy returns a copy of what was read after stamp was taken.
+func NewCopy(value string, absent bool, groups []string, stamp Stamp, expires time.Duration) Copy {
+	c := Copy{Value: value, Expires: expires}
+	if absent || len(groups) > 0 {
+		c.rare = &rare{groups, stamp, absent}
+	}
+	return c
 }
 
 // Groups returns the groups that the copy is in.
-func (c *Copy) Groups() []string {
-	if c.Rare == nil {
+func (c Copy) Groups() []string {
+	if c.rare == nil {
 		return nil
 	}
-	return c.Rare.Groups
+	return c.rare.groups
 }
 
 // Absent reports whether the copy stands for a row that was not found.
-func (c *Copy) Absent() bool { return c.Rare != nil && c.Rare.Absent }
+func (c Copy) Absent() bool { return c.rare != nil && c.rare.absent }
 
 // Ledger remembers, in fixed space, when keys and groups were last dropped.
 // Names that share a stripe cost each other a miss, never a wrong answer.
@@ -74,20 +84,31 @@ func NewLedger() *Ledger {
 // Stamp returns the present point.
 func (l *Ledger) Stamp() Stamp { return Stamp(l.now.Load()) }
 
-// Reset invalidates every copy, and every read in flight.
-func (l *Ledger) Reset() { raise(&l.reset, l.now.Add(1)) }
+// Reset invalidates every read in flight, and empties the caches.
+func (l *Ledger) Reset(caches ...*Cache) {
+	raise(&l.reset, l.now.Add(1))
+	for i := range l.keys {
+		l.keys[i].await()
+	}
+	for _, c := range caches {
+		c.otter.InvalidateAll()
+	}
+}
+
+// await lets a Put that has already checked its stamp finish.
+func (s *keyStripe) await() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+}
 
 // DropGroup invalidates the copies in a group, and reads of them in flight.
 func (l *Ledger) DropGroup(group string) { raise(&l.groups[l.stripe(group)], l.now.Add(1)) }
 
 func (l *Ledger) stripe(name string) uint64 { return maphash.String(l.seed, name) % stripes }
 
-func (l *Ledger) current(c *Copy) bool {
-	if l.reset.Load() > uint64(c.Stamp) {
-		return false
-	}
-	for _, group := range c.Groups() {
-		if l.groups[l.stripe(group)].Load() > uint64(c.Stamp) {
+func (l *Ledger) groupsCurrent(r *rare) bool {
+	for _, group := range r.groups {
+		if l.groups[l.stripe(group)].Load() > uint64(r.stamp) {
 			return false
 		}
 	}
@@ -110,13 +131,13 @@ type Cache struct {
 func New(ledger *Ledger, maxBytes int64) (*Cache, error) {
 	o, err := otter.New(&otter.Options[string, Copy]{
 		MaximumWeight: uint64(maxBytes),
-		Weigher:       func(key string, c Copy) uint32 { return uint32(weight(key, &c)) },
+		Weigher:       func(key string, c Copy) uint32 { return uint32(weight(key, c)) },
 		Executor:      func(evict func()) { evict() }, // inline, so that a burst cannot outrun eviction
 	})
 	return &Cache{ledger: ledger, maxBytes: maxBytes, otter: o}, err
 }
 
-func weight(key string, c *Copy) int64 {
+func weight(key string, c Copy) int64 {
 	n := int64(len(key) + len(c.Value))
 	for _, group := range c.Groups() {
 		n += int64(len(group)) + 32
@@ -124,14 +145,14 @@ func weight(key string, c *Copy) int64 {
 	return n + n/4 + overhead // the allocator rounds up by as much as a quarter
 }
 
-// Get reports whether key has a copy that is still valid, and puts it in cp.
-func (c *Cache) Get(key string, now time.Duration, cp *Copy) (ok bool) {
-	*cp, ok = c.otter.GetIfPresent(key)
-	return ok && now < cp.Expires && c.ledger.current(cp)
+// Get returns the copy of key, unless it has been invalidated. It may have expired.
+func (c *Cache) Get(key string) (Copy, bool) {
+	cp, ok := c.otter.GetIfPresent(key)
+	return cp, ok && (cp.rare == nil || c.ledger.groupsCurrent(cp.rare))
 }
 
-// Put keeps cp unless key has been dropped since cp.Stamp.
-func (c *Cache) Put(key string, cp *Copy) {
+// Put keeps cp unless key has been dropped since stamp.
+func (c *Cache) Put(key string, cp Copy, stamp Stamp) {
 	if weight(key, cp) > min(c.maxBytes, math.MaxUint32) {
 		return
 	}
@@ -139,8 +160,8 @@ func (c *Cache) Put(key string, cp *Copy) {
 	s := &c.ledger.keys[c.ledger.stripe(key)]
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.dropped <= uint64(cp.Stamp) && c.ledger.current(cp) {
-		c.otter.Set(key, *cp)
+	if max(s.dropped, c.ledger.reset.Load()) <= uint64(stamp) {
+		c.otter.Set(key, cp)
 	}
 }
 
@@ -153,9 +174,6 @@ func (c *Cache) Drop(key string) {
 	c.otter.Invalidate(key)
 }
 
-// Clear frees the memory of copies that Ledger.Reset has invalidated.
-func (c *Cache) Clear() { c.otter.InvalidateAll() }
-
 // Size returns the number of copies and the bytes charged for them.
 func (c *Cache) Size() (entries, bytes int64) {
 	c.otter.CleanUp()
@@ -164,6 +182,6 @@ func (c *Cache) Size() (entries, bytes int64) {
 
 // Close frees the Cache.
 func (c *Cache) Close() {
-	c.Clear()
+	c.ledger.Reset(c)
 	c.otter.StopAllGoroutines()
 }

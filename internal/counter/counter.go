@@ -20,7 +20,7 @@ type Set struct {
 
 // New returns a Set with every counter at zero.
 func New() *Set {
-	s := &Set{stripes: make([]stripe, 2*runtime.GOMAXPROCS(0))}
+	s := &Set{stripes: make([]stripe, max(32, 2*runtime.GOMAXPROCS(0)))}
 	var next atomic.Uint64
 	s.nearby.New = func() any { return &s.stripes[next.Add(1)%uint64(len(s.stripes))] }
 	return s

@@ -14,6 +14,7 @@ import (
 
 const (
 	maxBatch      = 512      // calls in one pipeline
+	minShare      = 16       // calls that are not worth splitting between two
 	maxBatchBytes = 4 << 20  // payload at which a pipeline takes no further call
 	bytesPerGrace = 16 << 20 // payload that earns a pipeline one more timeout
 	ticks         = 8        // watchdog checks per timeout
@@ -35,6 +36,7 @@ type lane struct {
 	idle     int // workers waiting on wake that nobody has woken yet
 	waking   int // workers on their way to the queue
 	watching bool
+	crowd    int // see share
 }
 
 type worker struct {
@@ -160,8 +162,8 @@ func (l *lane) remove(w *worker) {
 // take moves the next batch from the queues to w and starts its watch.
 func (l *lane) take(w *worker, batch []*Call) []*Call {
 	var small, bulk int
-	batch, l.small, small = cut(batch, l.small)
-	batch, l.bulk, bulk = cut(batch, l.bulk)
+	batch, l.small, small = cut(batch, l.small, l.share())
+	batch, l.bulk, bulk = cut(batch, l.bulk, maxBatch)
 	if len(l.small)+len(l.bulk) > 0 {
 		l.summon()
 	}
@@ -182,12 +184,24 @@ func (l *lane) take(w *worker, batch []*Call) []*Call {
 	return batch
 }
 
+// share returns how many small calls a pipeline may take: half of those recently
+// about. Callers that all rode in one would leave Redis idle while they ran, and
+// this process idle while Redis did.
+func (l *lane) share() int {
+	about := len(l.small)
+	for _, w := range l.workers {
+		about += len(w.batch)
+	}
+	l.crowd = max(about, l.crowd-1-l.crowd/16)
+	return min(max((l.crowd+1)/2, minShare), maxBatch)
+}
+
 // cut appends one pipeline's worth of queue to batch.
-func cut(batch, queue []*Call) (_, rest []*Call, size int) {
+func cut(batch, queue []*Call, most int) (_, rest []*Call, size int) {
 	n, taken := 0, 0
 	for ; n < len(queue); n++ {
 		c := queue[n]
-		if (taken >= maxBatch || size >= maxBatchBytes) && (c.ticket != queue[n-1].ticket || c.Key != queue[n-1].Key) {
+		if (taken >= most || size >= maxBatchBytes) && (c.ticket != queue[n-1].ticket || c.Key != queue[n-1].Key) {
 			break
 		}
 		if c.ticket.abandoned.Load() {
