@@ -1,6 +1,7 @@
 package leasecache
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -73,8 +74,8 @@ func (c *Client) prepare(q *request, key string, opts []FetchOption) error {
 	if q.load.plain == nil && q.load.one == nil && q.load.many == nil {
 		return fmt.Errorf("%w: the loader for key %q is nil", ErrInvalidArgument, brief(key))
 	}
-	if err := checkLifetime("ttl", key, q.ttl); err != nil {
-		return err
+	if q.ttl < time.Millisecond {
+		return checkLifetime("ttl", key, q.ttl)
 	}
 	for _, opt := range opts {
 		q.strong = q.strong || opt.strong
@@ -94,16 +95,16 @@ func (c *Client) prepare(q *request, key string, opts []FetchOption) error {
 }
 
 func (c *Client) fetchOne(q *request, key string, opts []FetchOption) (string, error) {
-	if err := CheckKey(key); err != nil {
-		return "", err
-	}
 	if err := c.prepare(q, key, opts); err != nil {
-		return "", err
+		return "", cmp.Or(CheckKey(key), err)
 	}
 	families := c.families.Load()
 	fam := families.of(key)
 	if found, ok := c.localHit(q, families, fam, key); ok {
 		return found.result()
+	}
+	if err := CheckKey(key); err != nil { // a key with a copy has passed it before
+		return "", err
 	}
 
 	r := newRead(c, q)

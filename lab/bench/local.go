@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/maypok86/otter/v2"
 
 	"github.com/leasecache/leasecache"
 )
@@ -29,6 +32,20 @@ func awaitTier(ctx context.Context, c *leasecache.Client) error {
 	return nil
 }
 
+// bareOtter is the least that a tier with a lease could do, and so its ceiling.
+func bareOtter() peer {
+	cache, start := otter.Must(&otter.Options[string, string]{MaximumSize: 10 * keyCount}), time.Now()
+	for _, key := range entryKeys {
+		cache.Set(strings.Clone(key), value)
+	}
+	return peer{name: "otter and a clock read alone", op: func(_ context.Context, i int) error {
+		if _, ok := cache.GetIfPresent(entryKeys[i]); !ok || time.Since(start) > ttl {
+			return errors.New("otter lost a key")
+		}
+		return nil
+	}}
+}
+
 func localHits(b *bench) {
 	c, ru := b.cache(strong, local), b.rueidis(b.addr)
 	check(awaitTier(b.ctx, c))
@@ -41,7 +58,7 @@ func localHits(b *bench) {
 	for i := range keyCount {
 		check(doCache(b.ctx, i))
 	}
-	r := b.race(64, fetching("leasecache strong local hit", c, noLoad), peer{name: "rueidis DoCache hit", op: doCache})
+	r := b.race(64, fetching("leasecache strong local hit", c, noLoad), peer{name: "rueidis DoCache hit", op: doCache}, bareOtter())
 	stats := c.Stats()
 	fmt.Printf("  %.3f%% of leasecache's reads were local\n", 100*float64(stats.LocalHits)/float64(stats.LocalHits+stats.Hits))
 	b.target("strong local hits / rueidis DoCache, 64 callers", r[0].perSecond/r[1].perSecond, "x", "at least", 5)
@@ -124,11 +141,11 @@ func fleet(b *bench) {
 		}
 		var without, with []time.Duration
 		for r := range *rounds {
-			for i := range 200 {
-				without = append(without, plain((200*r+i)%keyCount))
+			for i := range 100 {
+				without = append(without, plain((100*r+i)%keyCount))
 			}
-			for i := range 200 {
-				with = append(with, announced((200*r+i)%keyCount))
+			for i := range 100 {
+				with = append(with, announced((100*r+i)%keyCount))
 			}
 		}
 		base, median := quantile(without, 0.5), quantile(with, 0.5)

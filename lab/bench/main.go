@@ -21,8 +21,8 @@ import (
 
 var (
 	only    = flag.String("run", "", "run only the sections that match this regular expression")
-	rounds  = flag.Int("rounds", 7, "rounds for each peer")
-	round   = flag.Duration("round", 300*time.Millisecond, "length of a round")
+	rounds  = flag.Int("rounds", 15, "rounds for each peer")
+	round   = flag.Duration("round", 100*time.Millisecond, "length of a round")
 	profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	child   = flag.String("child", "", "run as one of the benchmark's other processes")
 )
@@ -78,15 +78,29 @@ func run() error {
 	for _, s := range sections {
 		if selected.MatchString(s.name) {
 			fmt.Printf("\n== %s\n", s.name)
+			stolenBefore, allBefore := cpuTicks()
 			n, err := runSection(s.run)
 			if err != nil {
 				return fmt.Errorf("%s: %w", s.name, err)
 			}
 			missed += n
+			if stolen, all := cpuTicks(); 50*(stolen-stolenBefore) > all-allBefore {
+				fmt.Printf("  the host took %d%% of the CPU time, which slows most whatever waits for another thread\n",
+					100*(stolen-stolenBefore)/(all-allBefore))
+			}
 		}
 	}
 	fmt.Printf("\n%d targets missed\n", missed)
 	return nil
+}
+
+// cpuTicks returns the time that a hypervisor has withheld, and all CPU time.
+// Both are 0 where there is no /proc.
+func cpuTicks() (stolen, all int64) {
+	var user, nice, system, idle, wait, irq, soft int64
+	stat, _ := os.ReadFile("/proc/stat")
+	_, _ = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &wait, &irq, &soft, &stolen)
+	return stolen, user + nice + system + idle + wait + irq + soft + stolen
 }
 
 // A bench is one section's server and clients.

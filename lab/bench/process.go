@@ -80,7 +80,7 @@ func runChild(role, addr string) error {
 func wake(b *bench) {
 	c, waiter := b.cache(), b.spawn("waiter")
 	var lags []time.Duration
-	for i, key := range entryKeys[:15**rounds] {
+	for i, key := range entryKeys[:101] {
 		var loaded time.Time
 		must(c.FetchContext(b.ctx, key, ttl, func(context.Context) (string, error) {
 			must(fmt.Fprintln(waiter.in, key))
