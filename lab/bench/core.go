@@ -114,7 +114,8 @@ func size(b *bench) {
 	used := func() float64 {
 		return must(strconv.ParseFloat(must(rdb.(*redis.Client).InfoMap(b.ctx, "memory").Result())["Memory"]["used_memory"], 64))
 	}
-	b.fill(c, entryKeys)
+	b.fill(c, entryKeys) // so that scripts and connections are not counted
+	check(rdb.FlushAll(b.ctx).Err())
 	for name, fill := range map[string]func(){"entry": func() { b.fill(c, entryKeys) }, "plain string": func() { b.setPlain(rdb, plainKeys) }} {
 		fill()
 		full := used()
