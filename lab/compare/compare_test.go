@@ -35,7 +35,7 @@ func TestOnRealServers(t *testing.T) {
 	defer pg.Stop()
 
 	short := workload{
-		seed: 1, duration: 300 * time.Millisecond, keys: 100, rate: 1000, writeShare: 0.4, query: time.Millisecond, poolSize: 2,
+		seed: 1, duration: 300 * time.Millisecond, keys: 100, skew: 0.99, rate: 1000, writeShare: 0.4, query: time.Millisecond, poolSize: 2,
 	}
 	var results []result
 	for _, s := range strategies(variant{}) {

@@ -29,6 +29,7 @@ func main() {
 	flag.DurationVar(&w.duration, "duration", w.duration, "length of each strategy's run")
 	flag.Float64Var(&w.rate, "rate", w.rate, "requests per second")
 	flag.Float64Var(&w.writeShare, "writes", w.writeShare, "share of the requests that are writes")
+	flag.Float64Var(&w.skew, "skew", w.skew, "Zipf skew of the keys; more makes the top key hotter")
 	flag.DurationVar(&w.query, "query", w.query, "time that the database takes over a load")
 	var v variant
 	flag.BoolVar(&v.singleflight, "singleflight", false, "let the rivals merge concurrent reads of a key in each instance")

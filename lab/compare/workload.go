@@ -13,7 +13,6 @@ import (
 // The fixed part of the workload. docs/comparison.md gives the reason for each.
 const (
 	instances  = 4
-	zipfSkew   = 0.99
 	hotKeys    = 10 // the most popular keys, whose loads are also reported apart
 	valueSize  = 256
 	ttl        = 5 * time.Minute
@@ -28,6 +27,7 @@ type workload struct {
 	seed       uint64
 	duration   time.Duration
 	keys       int
+	skew       float64       // of the Zipf distribution
 	rate       float64       // requests per second, over all instances
 	writeShare float64       // of requests
 	query      time.Duration // how long the database takes over a load
@@ -39,6 +39,7 @@ func defaultWorkload() workload {
 		seed:       1,
 		duration:   6 * time.Second,
 		keys:       10_000,
+		skew:       0.99,
 		rate:       10_000,
 		writeShare: 0.01,
 		query:      10 * time.Millisecond,
@@ -55,6 +56,8 @@ func (w workload) validate() error {
 		return fmt.Errorf("-rate must be at least 1, and give at most %.0f requests in all", maxRequests)
 	case !(w.writeShare >= 0 && w.writeShare < 1):
 		return errors.New("-writes must be at least 0 and below 1")
+	case !(w.skew >= 0 && w.skew <= 10):
+		return errors.New("-skew must be between 0 and 10")
 	case w.query < 0 || w.query > time.Second:
 		return errors.New("-query must be between 0 and 1s")
 	}
@@ -63,7 +66,7 @@ func (w workload) validate() error {
 
 func (w workload) String() string {
 	return fmt.Sprintf("%s requests/s for %v, %.3g%% writes, %s keys (Zipf %v), %v queries, %d instances, seed %d",
-		count(w.rate), w.duration, 100*w.writeShare, count(float64(w.keys)), zipfSkew, w.query, instances, w.seed)
+		count(w.rate), w.duration, 100*w.writeShare, count(float64(w.keys)), w.skew, w.query, instances, w.seed)
 }
 
 // request is one scheduled read or write.
@@ -80,7 +83,7 @@ type request struct {
 // same Zipf distribution of rows. It depends on the workload alone.
 func (w workload) schedule() []request {
 	rng := rand.New(rand.NewPCG(w.seed, 0))
-	popularity := cumulativeZipf(w.keys)
+	popularity := cumulativeZipf(w.keys, w.skew)
 	var requests []request
 	for at, writes := time.Duration(0), 0; ; {
 		at += time.Duration(rng.ExpFloat64() / w.rate * float64(time.Second))
@@ -102,11 +105,11 @@ func (w workload) schedule() []request {
 
 // cumulativeZipf returns running sums of the rows' weights. The standard
 // library's Zipf generator cannot do a skew below 1.
-func cumulativeZipf(rows int) []float64 {
+func cumulativeZipf(rows int, skew float64) []float64 {
 	sums := make([]float64, rows)
 	sum := 0.0
 	for i := range sums {
-		sum += math.Pow(float64(i+1), -zipfSkew)
+		sum += math.Pow(float64(i+1), -skew)
 		sums[i] = sum
 	}
 	return sums
