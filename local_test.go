@@ -316,10 +316,13 @@ func TestTierKeepsUpWithTheLogWhileABeaconIsDown(t *testing.T) {
 	e := deaf(t)
 	c, writer := e.client(strong, local), e.client()
 	c.copyOf(e.k, "v1")
+	beacon := e.rdb.Keys(t.Context(), "__leasecache:beacon:*").Val()[0]
 	c.hook(func(ctx context.Context, cmds []redis.Cmder, send redis.ProcessPipelineHook) error {
 		err := send(ctx, cmds)
-		if last := cmds[len(cmds)-1]; strings.Contains(fmt.Sprint(last.Args()), "__leasecache:beacon:") {
-			last.SetErr(errCut)
+		for _, cmd := range cmds {
+			if hasArg(beacon)(cmd) {
+				cmd.SetErr(errCut)
+			}
 		}
 		return err
 	})
