@@ -19,7 +19,7 @@ func startSleeper(t *testing.T) *Program {
 	go func() {
 		runtime.LockOSThread()
 		var err error
-		p, err = StartProgram("/bin/sh", "ready", "-c", "echo ready; exec sleep 600")
+		p, err = StartProgram("/bin/sh", "ready", "-c", "echo ready; exec /bin/sleep 600")
 		started <- err
 	}()
 	require.NoError(t, <-started)
