@@ -2,6 +2,7 @@ package leasecache_test
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -120,7 +121,14 @@ func TestTagRevokesARefreshAhead(t *testing.T) {
 	e := simple(t)
 	c, g := e.client(leasecache.WithRefreshAhead(0.999999)), newGate(t)
 	c.get(e.k, returns("v1"))
-	until(t, func() bool { return c.get(e.k, g.before(returns("v1"))) == "v1" && g.passes.Load() > 0 })
+	var row atomic.Pointer[string]
+	row.Store(new("v1"))
+	slow := func(context.Context) (string, error) {
+		defer g.pass()
+		return *row.Load(), nil
+	}
+	until(t, func() bool { return c.get(e.k, slow) == "v1" && g.passes.Load() > 0 })
+	row.Store(new("v2"))
 	c.tag(e.k)
 	g.open()
 	c.await(leasecache.EventRefusedFill, 1)
