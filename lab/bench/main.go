@@ -94,15 +94,6 @@ func run() error {
 	return nil
 }
 
-// cpuTicks returns the time that a hypervisor has withheld, and all CPU time.
-// Both are 0 where there is no /proc.
-func cpuTicks() (stolen, all int64) {
-	var user, nice, system, idle, wait, irq, soft int64
-	stat, _ := os.ReadFile("/proc/stat")
-	_, _ = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &wait, &irq, &soft, &stolen)
-	return stolen, user + nice + system + idle + wait + irq + soft + stolen
-}
-
 // A bench is one section's server and clients.
 type bench struct {
 	ctx      context.Context // cancellable, as a request's is

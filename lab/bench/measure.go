@@ -104,14 +104,17 @@ type result struct {
 	perSecond float64
 	p99       time.Duration
 	allocs    float64
+	ownCPU    time.Duration // for one operation, as is redisCPU
+	redisCPU  time.Duration
 }
 
 // race runs the peers in turn, round after round, and prints and returns their medians.
 func (b *bench) race(callers int, peers ...peer) []result {
 	all := make([][]result, len(peers))
+	servers := b.redis()
 	for r := range *rounds + 1 {
 		for i, p := range peers {
-			if got := b.measure(callers, p); r > 0 { // the first round warms up
+			if got := b.measure(servers, callers, p); r > 0 { // the first round warms up
 				all[i] = append(all[i], got)
 			}
 		}
@@ -122,9 +125,12 @@ func (b *bench) race(callers int, peers ...peer) []result {
 			medianOf(results, func(r result) float64 { return r.perSecond }),
 			medianOf(results, func(r result) time.Duration { return r.p99 }),
 			medianOf(results, func(r result) float64 { return r.allocs }),
+			medianOf(results, func(r result) time.Duration { return r.ownCPU }),
+			medianOf(results, func(r result) time.Duration { return r.redisCPU }),
 		}
-		fmt.Printf("  %-34s %3d callers %10.0f ops/s  p99 %9v  %5.1f allocs/op\n",
-			peers[i].name, callers, medians[i].perSecond, medians[i].p99.Round(100*time.Nanosecond), medians[i].allocs)
+		m := medians[i]
+		fmt.Printf("  %-30s %3d callers %9.0f ops/s  p99 %9v %5.1f allocs/op  CPU/op %8v here, %8v in Redis\n",
+			peers[i].name, callers, m.perSecond, m.p99.Round(100*time.Nanosecond), m.allocs, m.ownCPU, m.redisCPU)
 	}
 	return medians
 }
@@ -153,9 +159,9 @@ type caller struct {
 	err     error
 }
 
-func (b *bench) measure(callers int, p peer) result {
+func (b *bench) measure(servers redis.UniversalClient, callers int, p peer) result {
 	state := make([]caller, callers)
-	var took time.Duration
+	var took, here, there time.Duration
 	var mallocs uint64
 	for took < *round {
 		if p.reset != nil {
@@ -163,7 +169,11 @@ func (b *bench) measure(callers int, p peer) result {
 		}
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
+		there -= redisCPU(b.ctx, servers)
+		here -= ownCPU()
 		took += b.pass(state, p)
+		here += ownCPU()
+		there += redisCPU(b.ctx, servers)
 		runtime.ReadMemStats(&after)
 		mallocs += after.Mallocs - before.Mallocs
 	}
@@ -174,7 +184,10 @@ func (b *bench) measure(callers int, p peer) result {
 		ops += c.ops
 		samples = append(samples, c.samples...)
 	}
-	return result{float64(ops) / took.Seconds(), quantile(samples, 0.99), float64(mallocs) / float64(ops)}
+	return result{
+		perSecond: float64(ops) / took.Seconds(), p99: quantile(samples, 0.99), allocs: float64(mallocs) / float64(ops),
+		ownCPU: here / time.Duration(ops), redisCPU: there / time.Duration(ops),
+	}
 }
 
 func (b *bench) pass(state []caller, p peer) time.Duration {
