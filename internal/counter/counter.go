@@ -2,9 +2,10 @@
 package counter
 
 import (
+	"math/bits"
 	"runtime"
-	"sync"
 	"sync/atomic"
+	"unsafe"
 )
 
 // Size is the number of counters in a Set.
@@ -15,22 +16,21 @@ type stripe [Size]atomic.Uint64
 // Set is a fixed group of counters.
 type Set struct {
 	stripes []stripe
-	nearby  sync.Pool // of *stripe; a pool hands a core the item it used last
 }
 
 // New returns a Set with every counter at zero.
 func New() *Set {
-	s := &Set{stripes: make([]stripe, max(32, 2*runtime.GOMAXPROCS(0)))}
-	var next atomic.Uint64
-	s.nearby.New = func() any { return &s.stripes[next.Add(1)%uint64(len(s.stripes))] }
-	return s
+	return &Set{stripes: make([]stripe, max(64, 8*runtime.GOMAXPROCS(0)))}
 }
 
-// Inc adds one to counter i.
+// Inc adds one to counter i. The address of the goroutine's stack chooses the
+// stripe, since Go has no quicker way to tell goroutines apart. It is used only
+// as a number, and any stripe would give the right total.
 func (s *Set) Inc(i int) {
-	st := s.nearby.Get().(*stripe)
-	st[i].Add(1)
-	s.nearby.Put(st)
+	var onStack byte
+	const spread = 0x9e3779b97f4a7c15 // 2^64 over the golden ratio
+	n, _ := bits.Mul64(uint64(uintptr(unsafe.Pointer(&onStack)))*spread, uint64(len(s.stripes)))
+	s.stripes[n][i].Add(1)
 }
 
 // Load returns counter i.
