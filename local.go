@@ -77,8 +77,8 @@ func (c *Client) localHit(q *request, families *familyTable, fam *family, key st
 	// a copy while the lease has lapsed and a writer has stopped waiting, and
 	// then find the lease renewed.
 	p := c.tier.permit.Load()
-	cp, ok := fam.local.cache.Get(key)
-	if !ok || clock.Mono() >= min(p.until, cp.Expires) || p.families != families || c.currentMode() != ModeNormal {
+	cp := fam.local.cache.Get(key)
+	if cp == nil || clock.Mono() >= min(p.until, cp.Expires()) || p.families != families || c.currentMode() != ModeNormal {
 		return answer{}, false
 	}
 	for _, group := range q.groups {
@@ -116,7 +116,7 @@ func (c *Client) keepCopy(fam *family, key, value string, m meta, stamp copies.S
 	if until <= clock.Mono() || m.epoch < c.epoch.Load() || c.queue.owesKey(key) || slices.ContainsFunc(groups, c.queue.owesGroup) {
 		return
 	}
-	fam.local.cache.Put(key, copies.NewCopy(value, m.absent, groups, stamp, until), stamp)
+	fam.local.cache.Put(copies.Entry{Key: key, Value: value, Absent: m.absent, Groups: groups, Stamp: stamp, Expires: until})
 }
 
 // drop removes the copies of a target, and reports whether a writer waits for that.

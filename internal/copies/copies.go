@@ -6,162 +6,117 @@ import (
 	"hash/maphash"
 	"math"
 	"strings"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/maypok86/otter/v2"
 )
 
 const (
-	stripes = 4096
-
 	// overhead is what a copy costs beside its strings: the Copy, otter's node,
-	// and a share of its table and frequency sketch.
-	overhead = 256
+	// and a share of the index and of otter's table and frequency sketch.
+	overhead     = 256
+	rareOverhead = 64
+
+	// A round is one put for this many slots of the index: about a thirtieth of
+	// the copies.
+	slotsPerPut = minSlots
 )
 
-// Stamp is a point in the order of invalidations. Zero is before all of them.
-type Stamp uint64
-
-// Copy is an entry as it stood when it was fresh. It has four words, the most
-// that the compiler keeps in registers, which a hit's speed depends on.
-type Copy struct {
-	Value   string
-	Expires time.Duration // on the monotonic clock
-	rare    *rare
-}
-
-// rare is what few copies need.
-type rare struct {
-	groups []string
-	stamp  Stamp
-	absent bool
-}
-
-// NewCopy returns a copy of what was read after stamp was taken.
-func NewCopy(value string, absent bool, groups []string, stamp Stamp, expires time.Duration) Copy {
-	c := Copy{Value: value, Expires: expires}
-	if absent || len(groups) > 0 {
-		c.rare = &rare{groups, stamp, absent}
-	}
-	return c
-}
-
-// Groups returns the groups that the copy is in.
-func (c Copy) Groups() []string {
-	if c.rare == nil {
-		return nil
-	}
-	return c.rare.groups
-}
-
-// Absent reports whether the copy stands for a row that was not found.
-func (c Copy) Absent() bool { return c.rare != nil && c.rare.absent }
-
-// Ledger remembers, in fixed space, when keys and groups were last dropped.
-// Names that share a stripe cost each other a miss, never a wrong answer.
-type Ledger struct {
-	seed   maphash.Seed
-	reset  atomic.Uint64
-	groups [stripes]atomic.Uint64
-	keys   [stripes]keyStripe
-	now    atomic.Uint64
-}
-
-type keyStripe struct {
-	mu      sync.Mutex
-	dropped uint64
-}
-
-// NewLedger returns an empty Ledger.
-func NewLedger() *Ledger {
-	l := &Ledger{seed: maphash.MakeSeed()}
-	l.Reset()
-	return l
-}
-
-// Stamp returns the present point.
-func (l *Ledger) Stamp() Stamp { return Stamp(l.now.Load()) }
-
-// Reset invalidates every read in flight, and empties the caches.
-func (l *Ledger) Reset(caches ...*Cache) {
-	raise(&l.reset, l.now.Add(1))
-	for i := range l.keys {
-		l.keys[i].await()
-	}
-	for _, c := range caches {
-		c.otter.InvalidateAll()
-	}
-}
-
-// await lets a Put that has already checked its stamp finish.
-func (s *keyStripe) await() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-}
-
-// DropGroup invalidates the copies in a group, and reads of them in flight.
-func (l *Ledger) DropGroup(group string) { raise(&l.groups[l.stripe(group)], l.now.Add(1)) }
-
-func (l *Ledger) stripe(name string) uint64 { return maphash.String(l.seed, name) % stripes }
-
-func (l *Ledger) groupsCurrent(r *rare) bool {
-	for _, group := range r.groups {
-		if l.groups[l.stripe(group)].Load() > uint64(r.stamp) {
-			return false
-		}
-	}
-	return true
-}
-
-func raise(v *atomic.Uint64, to uint64) {
-	for old := v.Load(); old < to && !v.CompareAndSwap(old, to); old = v.Load() {
-	}
-}
-
-// Cache holds copies up to a number of bytes.
+// Cache holds copies up to a number of bytes. otter owns them and chooses which
+// to evict. Hits go through an index in front of it, because each hit that otter
+// hears of makes it write to memory that every core reads.
+//
+// otter hears of a copy's hits once a round, and rounds are counted in puts. So
+// it learns most while it has most to choose, and nothing while nothing is put.
 type Cache struct {
 	ledger   *Ledger
+	seed     maphash.Seed
 	maxBytes int64
-	otter    *otter.Cache[string, Copy]
+	otter    *otter.Cache[string, *Copy]
+	index    atomic.Pointer[index]
+	round    atomic.Uint32
+
+	_    [64]byte // keeps puts off the cache line of what a hit reads
+	puts atomic.Uint32
 }
 
 // New returns an empty Cache. Several may share a Ledger.
-func New(ledger *Ledger, maxBytes int64) (*Cache, error) {
-	o, err := otter.New(&otter.Options[string, Copy]{
-		MaximumWeight: uint64(maxBytes),
-		Weigher:       func(key string, c Copy) uint32 { return uint32(weight(key, c)) },
-		Executor:      func(evict func()) { evict() }, // inline, so that a burst cannot outrun eviction
+func New(ledger *Ledger, maxBytes int64) (c *Cache, err error) {
+	c = &Cache{ledger: ledger, seed: ledger.seed, maxBytes: maxBytes}
+	c.index.Store(new(make(index, minSlots)))
+	c.otter, err = otter.New(&otter.Options[string, *Copy]{
+		MaximumWeight:    uint64(maxBytes),
+		Weigher:          func(key string, cp *Copy) uint32 { return uint32(weight(key, cp)) },
+		Executor:         func(evict func()) { evict() }, // inline, so that a burst cannot outrun eviction
+		OnAtomicDeletion: c.retire,
 	})
-	return &Cache{ledger: ledger, maxBytes: maxBytes, otter: o}, err
+	return c, err
 }
 
-func weight(key string, c Copy) int64 {
-	n := int64(len(key) + len(c.Value))
-	for _, group := range c.Groups() {
+func weight(key string, cp *Copy) int64 {
+	n := int64(len(key) + len(cp.Value))
+	for _, group := range cp.Groups() {
 		n += int64(len(group)) + 32
 	}
-	return n + n/4 + overhead // the allocator rounds up by as much as a quarter
+	n += n/4 + overhead // the allocator rounds up by as much as a quarter
+	if cp.rare != nil {
+		n += rareOverhead
+	}
+	return n
 }
 
-// Get returns the copy of key, unless it has been invalidated. It may have expired.
-func (c *Cache) Get(key string) (Copy, bool) {
-	cp, ok := c.otter.GetIfPresent(key)
-	return cp, ok && (cp.rare == nil || c.ledger.groupsCurrent(cp.rare))
+// retire runs before otter lets go of a copy for any reason. So whoever finds a
+// key gone from otter knows that no index can serve it either.
+func (c *Cache) retire(e otter.DeletionEvent[string, *Copy]) {
+	e.Value.expires.Store(0)
+	c.index.Load().remove(e.Value)
 }
 
-// Put keeps cp unless key has been dropped since stamp.
-func (c *Cache) Put(key string, cp Copy, stamp Stamp) {
+// Get returns the copy of key, or nil. The caller must check its Expires.
+func (c *Cache) Get(key string) *Copy {
+	x := *c.index.Load()
+	cp := x.find(key, printOf(c.seed, key))
+	if cp == nil {
+		if cp, _ = c.otter.GetIfPresent(key); cp == nil {
+			return nil
+		}
+		cp.toldIn.Store(c.round.Load())
+		x.add(cp)
+	} else if round := c.round.Load(); cp.toldIn.Load() != round {
+		cp.toldIn.Store(round)
+		c.otter.GetIfPresent(key)
+	}
+	if cp.rare != nil && !c.ledger.groupsCurrent(cp.rare) {
+		return nil
+	}
+	return cp
+}
+
+// Put keeps a copy of e unless its key has been dropped since its stamp.
+func (c *Cache) Put(e Entry) {
+	e.Key = strings.Clone(e.Key) // it may be a slice of something far larger
+	key, cp := e.Key, newCopy(&e, printOf(c.seed, e.Key))
 	if weight(key, cp) > min(c.maxBytes, math.MaxUint32) {
 		return
 	}
-	key = strings.Clone(key) // it may be a slice of something far larger
 	s := &c.ledger.keys[c.ledger.stripe(key)]
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if max(s.dropped, c.ledger.reset.Load()) <= uint64(stamp) {
+	if max(s.dropped, c.ledger.reset.Load()) <= uint64(e.Stamp) {
 		c.otter.Set(key, cp)
+		c.countPut()
+	}
+}
+
+// countPut starts a round when one is due, and then fits the index to the copies.
+func (c *Cache) countPut() {
+	x := c.index.Load()
+	if c.puts.Add(1)%uint32(len(*x)/slotsPerPut) != 0 {
+		return
+	}
+	c.round.Add(1)
+	if want := slotsFor(c.otter.EstimatedSize()); want > len(*x) || 2*want < len(*x) {
+		c.index.CompareAndSwap(x, new(make(index, want)))
 	}
 }
 
