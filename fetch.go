@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/leasecache/leasecache/internal/pipe"
 )
 
 // FetchOption adjusts one fetch. See [Strong], [InGroups] and [ReportStale].
@@ -66,6 +68,10 @@ type request struct {
 	accept func(key, value string) bool // if set, a cached value that it refuses is reloaded
 }
 
+func (q *request) accepts(key string, found answer) bool {
+	return q.accept == nil || found.absent || q.accept(key, found.value)
+}
+
 // prepare folds opts into q and checks it. key is only for error messages.
 func (c *Client) prepare(q *request, key string, opts []FetchOption) error {
 	if err := c.usable(q.ctx); err != nil {
@@ -106,14 +112,41 @@ func (c *Client) fetchOne(q *request, key string, opts []FetchOption) (string, e
 	if err := CheckKey(key); err != nil { // a key with a copy has passed it before
 		return "", err
 	}
+	if c.currentMode() != ModeNormal || !c.queue.empty() || (fam.local != nil && c.tier.stamp() != 0) {
+		return c.readOne(q, fam, key, nil)
+	}
 
+	// Most reads find an entry that leaves nothing to check, and need no state.
+	reply, err := c.store.pipe.Read(q.ctx, readCall(key))
+	if value, bare := parseBare(reply); bare && c.epoch.Load() == 0 && len(q.groups) == 0 && q.accepts(key, answer{value: value}) {
+		c.hit(q, EventHit, fam, key, answer{value: value})
+		return value, nil
+	}
+	return c.readOne(q, fam, key, &pipe.Call{Reply: reply, Err: err})
+}
+
+// readOne runs a read of one key. If looked is set, it is the read's lookup.
+func (c *Client) readOne(q *request, fam *family, key string, looked *pipe.Call) (string, error) {
 	r := newRead(c, q)
 	defer r.release()
 	r.add(key, fam)
+	if looked != nil {
+		if err := r.looked(&r.slots[0], looked, 0); err != nil {
+			return "", err
+		}
+	}
 	if err := r.run(); err != nil {
 		return "", err
 	}
 	return r.slots[0].result()
+}
+
+// hit counts a fresh answer from the cache, and offers it to the audit.
+func (c *Client) hit(q *request, kind EventKind, fam *family, key string, found answer) {
+	c.emit(q.ctx, kind, fam, key, 0)
+	if fam.audit != nil {
+		c.sample(q, fam, key, found)
+	}
 }
 
 func (c *Client) fetchMany(q *request, keys []string, opts []FetchOption) (map[string]string, error) {

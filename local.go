@@ -86,14 +86,10 @@ func (c *Client) localHit(q *request, families *familyTable, fam *family, key st
 			return answer{}, false
 		}
 	}
-	if q.accept != nil && !cp.Absent() && !q.accept(key, cp.Value) {
+	if found = (answer{cp.Value, cp.Absent()}); !q.accepts(key, found) {
 		return answer{}, false
 	}
-	found = answer{cp.Value, cp.Absent()}
-	c.emit(q.ctx, EventLocalHit, fam, key, 0)
-	if fam.audit != nil {
-		c.sample(q, fam, key, found)
-	}
+	c.hit(q, EventLocalHit, fam, key, found)
 	return found, true
 }
 

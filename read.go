@@ -2,6 +2,7 @@ package leasecache
 
 import (
 	"iter"
+	"slices"
 	"sync"
 	"time"
 
@@ -158,20 +159,14 @@ func (r *read) lookup() error {
 	if err := r.divert(stepLookup); err != nil {
 		return err
 	}
+	if !slices.ContainsFunc(r.slots, func(s slot) bool { return s.step == stepLookup }) {
+		return r.vet()
+	}
 	var sent time.Duration
 	if r.stamp = r.c.tier.stamp(); r.stamp != 0 {
 		sent = clock.Mono()
 	}
 	copying := func(s *slot) bool { return r.stamp != 0 && s.fam.local != nil }
-
-	if len(r.slots) == 1 && r.slots[0].step == stepLookup && !copying(&r.slots[0]) {
-		s := &r.slots[0]
-		reply, err := r.c.store.pipe.Read(r.ctx, readCall(s.key))
-		if err := r.looked(s, reply, err, 0); err != nil {
-			return err
-		}
-		return r.vet()
-	}
 
 	calls := make([]pipe.Call, 0, len(r.slots)+1)
 	for s := range r.at(stepLookup) {
@@ -188,7 +183,7 @@ func (r *read) lookup() error {
 		if copying(s) {
 			keepTil, calls = sent+parseTTL(calls[0].Reply)-time.Millisecond, calls[1:]
 		}
-		if err := r.looked(s, calls[0].Reply, calls[0].Err, keepTil); err != nil {
+		if err := r.looked(s, &calls[0], keepTil); err != nil {
 			return err
 		}
 		calls = calls[1:]
@@ -196,12 +191,12 @@ func (r *read) lookup() error {
 	return r.vet()
 }
 
-func (r *read) looked(s *slot, reply any, err error, keepTil time.Duration) error {
-	if err != nil {
-		return r.outage(s, r.c.store.explain(s.key, err))
+func (r *read) looked(s *slot, call *pipe.Call, keepTil time.Duration) error {
+	if call.Err != nil {
+		return r.outage(s, r.c.store.explain(s.key, call.Err))
 	}
 	s.step = stepAcquire
-	seen, fresh := parseRead(reply)
+	seen, fresh := parseRead(call.Reply)
 	if !fresh || seen.meta.epoch < r.c.epoch.Load() {
 		return nil
 	}
@@ -228,20 +223,17 @@ func (r *read) vet() error {
 	}
 	for s := range r.at(stepVet) {
 		seen := &s.seen
-		if r.accept != nil && !seen.meta.absent && !r.accept(s.key, seen.value) {
+		found := answer{seen.value, seen.meta.absent}
+		if !r.accepts(s.key, found) {
 			r.c.warn("leasecache: reloading an entry that does not decode", "key", brief(s.key))
 			s.reject(0)
 			continue
 		}
-		found := answer{seen.value, seen.meta.absent}
 		switch {
 		case seen.stale:
 			r.c.emit(r.ctx, EventStaleHit, s.fam, s.key, seen.age)
 		case !s.missed:
-			r.c.emit(r.ctx, EventHit, s.fam, s.key, 0)
-			if s.fam.audit != nil {
-				r.c.sample(&r.request, s.fam, s.key, found)
-			}
+			r.c.hit(&r.request, EventHit, s.fam, s.key, found)
 		}
 		if seen.keepTil > 0 {
 			r.c.keepCopy(s.fam, s.key, seen.value, seen.meta, r.stamp, seen.keepTil)
