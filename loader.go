@@ -47,11 +47,11 @@ type instruction struct {
 
 // A load is one call of a loader, and the context that the loader is given.
 type load struct {
-	context.Context
-	flight  *flight
-	parent  *load // the load whose loader made this fetch
-	timeout time.Duration
-	release func()
+	context.Context // ends at the timeout or at Close, and has no values
+	flight          *flight
+	parent          *load // the load whose loader made this fetch
+	timeout         time.Duration
+	release         context.CancelFunc
 
 	single answer
 	values map[string]string
@@ -68,7 +68,12 @@ func (l *load) Value(key any) any {
 	if key == (loadKey{}) {
 		return l
 	}
-	return l.Context.Value(key)
+	// The context package finds its own state through Value, and must not be
+	// given the caller's.
+	if own := l.Context.Value(key); own != nil {
+		return own
+	}
+	return l.flight.ctx.Value(key)
 }
 
 func loadOf(ctx context.Context) *load {
@@ -88,12 +93,8 @@ func ancestors(ctx context.Context) (flights []*flight) {
 }
 
 func (c *Client) newLoad(f *flight, timeout time.Duration) *load {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(f.ctx), timeout)
-	stop := context.AfterFunc(c.life, cancel)
-	l := &load{Context: ctx, flight: f, timeout: timeout, release: func() {
-		stop()
-		cancel()
-	}}
+	l := &load{flight: f, timeout: timeout}
+	l.Context, l.release = context.WithTimeout(c.life, timeout)
 	if !f.background {
 		l.parent = loadOf(f.ctx)
 	}

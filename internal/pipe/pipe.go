@@ -58,10 +58,22 @@ type Ticket struct {
 	waitUntil atomic.Int64 // clock.Mono at which a durable call stops waiting for replicas
 }
 
+var tickets = sync.Pool{New: func() any { return &Ticket{done: make(chan struct{}, 1)} }}
+
 // Wait returns nil once every call has its reply. If ctx ends first, calls not
 // yet sent are dropped and none may be read until a later Wait returns nil.
-// Wait must not be called again after it has returned nil.
+// Once Wait has returned nil, the Ticket is somebody else's.
 func (t *Ticket) Wait(ctx context.Context) error {
+	if err := t.wait(ctx); err != nil {
+		return err
+	}
+	if !t.abandoned.Load() {
+		tickets.Put(t)
+	}
+	return nil
+}
+
+func (t *Ticket) wait(ctx context.Context) error {
 	cancelled := ctx.Done()
 	if cancelled == nil {
 		<-t.done
@@ -153,7 +165,7 @@ func (p *Pipe) route(key string) *node {
 // one pipeline; otherwise there is no order. A durable call succeeds only when
 // Config.Replicas replicas have it.
 func (p *Pipe) Start(calls []Call, durable bool) *Ticket {
-	t := &Ticket{done: make(chan struct{}, 1)}
+	t := tickets.Get().(*Ticket)
 	if len(calls) == 0 {
 		t.done <- struct{}{}
 		return t
@@ -199,7 +211,7 @@ func (p *Pipe) Do(ctx context.Context, call Call) (any, error) {
 	s.call.ticket = &s.ticket
 	s.ticket.left.Store(1)
 	p.route(call.Key).plain.enqueue(false, &s.call)
-	if err := s.ticket.Wait(ctx); err != nil {
+	if err := s.ticket.wait(ctx); err != nil {
 		return nil, err // s is still queued or in flight, so it is not reused
 	}
 	reply, err := s.call.Reply, s.call.Err
