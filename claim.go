@@ -47,13 +47,15 @@ func (r *read) claim() error {
 	if err == nil {
 		err = r.bypassAll(f)
 	}
-	if err == nil && len(f.items) > 0 {
-		err = r.leaving() // a caller that has left may have closed what its loader uses
+	if err != nil || len(f.items) == 0 {
+		return err
 	}
-	if started = err == nil && len(f.items) > 0; started {
-		r.c.loaders.Go(f.run)
+	if err := r.leaving(); err != nil { // a caller that has left may have closed what its loader uses
+		return err
 	}
-	return err
+	started = true
+	r.c.loaders.Go(f.run)
+	return nil
 }
 
 func (r *read) leaving() error {
