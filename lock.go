@@ -78,14 +78,6 @@ func (c *Client) Update(ctx context.Context, keys []string, write func(context.C
 	return write(ctx)
 }
 
-func (c *Client) changeCalls(changes []change) []pipe.Call {
-	calls := make([]pipe.Call, len(changes))
-	for i := range changes {
-		calls[i] = c.store.changeCall(&changes[i])
-	}
-	return calls
-}
-
 func (c *Client) lock(ctx context.Context, locks []change) error {
 	c.apply(ctx, locks)
 	for i := range locks {
@@ -101,7 +93,7 @@ func (c *Client) lock(ctx context.Context, locks []change) error {
 func (c *Client) keepLocks(locks []change) (stop func()) {
 	every := maxSetting
 	for i := range locks {
-		every = min(every, locks[i].hold/3)
+		every = min(every, locks[i].hold/renewalsPerLease)
 	}
 	stopping, stopped := make(chan struct{}), make(chan struct{})
 	first := time.AfterFunc(every, func() {

@@ -7,6 +7,9 @@ import (
 	"github.com/leasecache/leasecache/internal/pipe"
 )
 
+// renewalsPerLease is for write locks too. One renewal can be lost without harm.
+const renewalsPerLease = 3
+
 type heldKey struct {
 	key   string
 	lease time.Duration
@@ -58,5 +61,5 @@ func renewEvery(keys []heldKey) time.Duration {
 	for _, k := range keys {
 		shortest = min(shortest, k.lease)
 	}
-	return shortest / 3
+	return shortest / renewalsPerLease
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/leasecache/leasecache/internal/pipe"
@@ -122,22 +123,16 @@ func (c *Client) apply(ctx context.Context, changes []change) {
 	if len(changes) == 0 {
 		return
 	}
-	calls := make([]pipe.Call, 1, len(changes)+1) // with room in front for the intent
-	for i := range changes {
-		calls = append(calls, c.store.changeCall(&changes[i]))
-	}
-	sending, calls := calls, calls[1:]
+	calls := c.changeCalls(changes)
 	notice := c.announcer.prepare(ctx, changes, calls[0].Key)
 	if intent, ok := notice.intent(ctx, calls); ok {
-		sending[0] = intent
-	} else {
-		sending = calls
+		calls = slices.Insert(calls, 0, intent)
 	}
-
 	err := ctx.Err()
 	if err == nil {
-		err = c.store.pipe.Start(sending, true).Wait(ctx)
+		err = c.store.pipe.Start(calls, true).Wait(ctx)
 	}
+	calls = calls[len(calls)-len(changes):]
 	c.forget(changes)
 	landed, complete := "", true
 	if err == nil {
@@ -158,6 +153,14 @@ func (c *Client) apply(ctx context.Context, changes []change) {
 			ch.err = fmt.Errorf("key %q: %w", brief(ch.name), err)
 		}
 	}
+}
+
+func (c *Client) changeCalls(changes []change) []pipe.Call {
+	calls := make([]pipe.Call, len(changes))
+	for i := range changes {
+		calls[i] = c.store.changeCall(&changes[i])
+	}
+	return calls
 }
 
 // forget drops what this process holds from before the changes.
