@@ -36,6 +36,7 @@ type sender struct {
 	ctx       context.Context
 	jobs      []job
 	todo      []*job
+	cmds      []redis.Cmder
 	waitUntil time.Duration
 }
 
@@ -94,28 +95,37 @@ func (j *job) inlineScript() bool {
 	return true
 }
 
+func (s *sender) queue(args ...any) *redis.Cmd {
+	cmd := redis.NewCmd(s.ctx, args...)
+	s.cmds = append(s.cmds, cmd)
+	return cmd
+}
+
 // exec sends jobs in one pipeline, and so on one connection.
 func (s *sender) exec(to redis.UniversalClient, jobs []*job) {
 	n := s.lane.node
 	cfg := &n.pipe.cfg
-	pl := to.Pipeline()
 	for _, j := range jobs {
 		if j.asking {
-			pl.Do(s.ctx, "asking")
+			s.queue("asking")
 		}
-		j.cmd = pl.Do(s.ctx, j.args...)
+		j.cmd = s.queue(j.args...)
 	}
 	// A client aimed at a replica would answer plain reads with old values and
 	// no error. A cluster redirects such reads itself.
 	var probe, wait *redis.Cmd
 	if n.pipe.cluster == nil && !n.primary.Load() {
-		probe = pl.Do(s.ctx, cfg.Probe...)
+		probe = s.queue(cfg.Probe...)
 	}
 	if s.lane.durable {
 		left := (s.waitUntil - clock.Mono() + time.Millisecond - 1).Milliseconds()
-		wait = pl.Do(s.ctx, "wait", cfg.Replicas, max(left, 1)) // 0 would wait for ever
+		wait = s.queue("wait", cfg.Replicas, max(left, 1)) // 0 would wait for ever
 	}
-	_, _ = pl.Exec(s.ctx) // each command carries its own error
+	pl := to.Pipeline()
+	_ = pl.BatchProcess(s.ctx, s.cmds...) // it only appends
+	_, _ = pl.Exec(s.ctx)                 // each command carries its own error
+	clear(s.cmds)
+	s.cmds = s.cmds[:0]
 
 	var refused, short error
 	if probe != nil {
