@@ -3,7 +3,6 @@ package pipe
 import (
 	"context"
 	"errors"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,11 +12,9 @@ import (
 )
 
 const (
-	maxBatch      = 512      // calls in one pipeline
-	minShare      = 16       // calls that are not worth splitting between two
-	maxBatchBytes = 4 << 20  // payload at which a pipeline takes no further call
-	bytesPerGrace = 16 << 20 // payload that earns a pipeline one more timeout
-	ticks         = 8        // watchdog checks per timeout
+	maxBatch      = 512     // calls in one pipeline
+	minShare      = 16      // calls that are not worth splitting between two
+	maxBatchBytes = 4 << 20 // payload at which a pipeline takes no further call
 )
 
 // A lane is a queue with a few workers. A worker sends whatever has gathered
@@ -27,7 +24,8 @@ type lane struct {
 	durable    bool
 	maxWorkers int
 	wake       chan struct{}
-	calm       atomic.Bool // the last pipeline was one call, answered quickly; see Pipe.Read
+	calm       atomic.Bool  // the last pipeline was one call, answered quickly; see Pipe.Read
+	resuming   atomic.Int64 // callers that have been woken and have not run yet
 
 	mu       sync.Mutex
 	small    []*Call
@@ -36,7 +34,8 @@ type lane struct {
 	idle     int // workers waiting on wake that nobody has woken yet
 	waking   int // workers on their way to the queue
 	watching bool
-	crowd    int // see share
+	crowd    int // see resize
+	share    int // how many small calls a pipeline may take
 }
 
 type worker struct {
@@ -50,7 +49,7 @@ type worker struct {
 }
 
 func newLane(n *node, durable bool, maxWorkers int) *lane {
-	return &lane{node: n, durable: durable, maxWorkers: maxWorkers, wake: make(chan struct{}, maxWorkers)}
+	return &lane{share: minShare, node: n, durable: durable, maxWorkers: maxWorkers, wake: make(chan struct{}, maxWorkers)}
 }
 
 func (l *lane) enqueue(bulk bool, calls ...*Call) {
@@ -71,10 +70,25 @@ func (l *lane) enqueue(bulk bool, calls ...*Call) {
 	l.mu.Unlock()
 }
 
-// summon makes sure that a worker is on its way, if one can be had.
+// due reports whether a pipeline should leave. One that is not full waits for the
+// callers just answered to run, since many of them are about to ask again.
+func (l *lane) due() bool {
+	return len(l.bulk) > 0 || len(l.small) >= l.share || (len(l.small) > 0 && l.resuming.Load() == 0)
+}
+
+// resumed takes n callers off those that a pipeline waits for.
+func (l *lane) resumed(n int) {
+	if l.resuming.Add(-int64(n)) == 0 {
+		l.mu.Lock()
+		l.summon()
+		l.mu.Unlock()
+	}
+}
+
+// summon makes sure that a worker is on its way, if one is due and can be had.
 func (l *lane) summon() {
 	switch {
-	case l.waking > 0:
+	case l.waking > 0 || !l.due():
 	case l.idle > 0:
 		l.idle--
 		l.waking++
@@ -91,13 +105,7 @@ func (l *lane) summon() {
 func (l *lane) work(w *worker) {
 	defer w.cancel()
 	var batch []*Call
-	crowded := false
 	for {
-		if crowded {
-			// The callers just answered are about to ask again. Letting them
-			// run first turns many small pipelines into one.
-			runtime.Gosched()
-		}
 		l.mu.Lock()
 		l.waking--
 		batch = l.take(w, batch[:0])
@@ -105,7 +113,6 @@ func (l *lane) work(w *worker) {
 			if !l.rest(w) {
 				return
 			}
-			crowded = false
 			continue
 		}
 		l.mu.Unlock()
@@ -127,7 +134,6 @@ func (l *lane) work(w *worker) {
 
 		l.node.record(fault)
 		l.deliver(batch, w.jobs)
-		crowded = len(batch) > 1
 		clear(batch)
 		clear(w.jobs)
 	}
@@ -161,39 +167,33 @@ func (l *lane) remove(w *worker) {
 
 // take moves the next batch from the queues to w and starts its watch.
 func (l *lane) take(w *worker, batch []*Call) []*Call {
-	var small, bulk int
-	batch, l.small, small = cut(batch, l.small, l.share())
-	batch, l.bulk, bulk = cut(batch, l.bulk, maxBatch)
-	if len(l.small)+len(l.bulk) > 0 {
-		l.summon()
+	if !l.due() {
+		return batch
 	}
+	var small, bulk int
+	l.resize()
+	batch, l.small, small = cut(batch, l.small, l.share)
+	batch, l.bulk, bulk = cut(batch, l.bulk, maxBatch)
+	l.summon()
 	if len(batch) == 0 {
 		return batch
 	}
-	cfg := &l.node.pipe.cfg
 	w.load(batch)
 	w.batch = batch
-	w.ticksLeft = 1 + ticks*(1+(small+bulk)/bytesPerGrace)
-	if l.durable {
-		w.ticksLeft += 1 + int(cfg.ReplicaWait/(cfg.Timeout/ticks))
-	}
-	if !l.watching {
-		l.watching = true
-		time.AfterFunc(cfg.Timeout/ticks, l.watch)
-	}
+	l.startWatch(w, small+bulk)
 	return batch
 }
 
-// share returns how many small calls a pipeline may take: half of those recently
-// about. Callers that all rode in one would leave Redis idle while they ran, and
-// this process idle while Redis did.
-func (l *lane) share() int {
-	about := len(l.small)
+// resize sets the share to half of the calls recently about. Callers that all rode
+// in one pipeline would leave Redis idle while they ran, and this process idle
+// while Redis did.
+func (l *lane) resize() {
+	about := len(l.small) + int(l.resuming.Load())
 	for _, w := range l.workers {
 		about += len(w.batch)
 	}
 	l.crowd = max(about, l.crowd-1-l.crowd/16)
-	return min(max((l.crowd+1)/2, minShare), maxBatch)
+	l.share = min(max((l.crowd+1)/2, minShare), maxBatch)
 }
 
 // cut appends one pipeline's worth of queue to batch.
@@ -204,8 +204,8 @@ func cut(batch, queue []*Call, most int) (_, rest []*Call, size int) {
 		if (taken >= most || size >= maxBatchBytes) && (c.ticket != queue[n-1].ticket || c.Key != queue[n-1].Key) {
 			break
 		}
-		if c.ticket.abandoned.Load() {
-			c.finish(nil, errAbandoned)
+		if c.ticket.abandoned() {
+			c.finish(nil, errAbandoned, nil)
 			continue
 		}
 		batch = append(batch, c)
@@ -224,12 +224,16 @@ func cut(batch, queue []*Call, most int) (_, rest []*Call, size int) {
 }
 
 func (l *lane) deliver(batch []*Call, jobs []job) {
+	l.resuming.Add(int64(len(batch)))
+	unwoken := 0
 	for i, c := range batch {
 		j := &jobs[i]
-		if l.durable && l.extend(c, j.err) {
-			continue
+		if (l.durable && l.extend(c, j.err)) || !c.finish(j.reply, j.err, l) {
+			unwoken++
 		}
-		c.finish(j.reply, j.err)
+	}
+	if unwoken > 0 {
+		l.resumed(unwoken)
 	}
 }
 
@@ -247,48 +251,4 @@ func (l *lane) extend(c *Call, err error) (requeued bool) {
 	}
 	l.enqueue(false, c)
 	return true
-}
-
-// watch answers the callers of a pipeline that has had no reply in time. It
-// counts ticks instead of reading a clock, so that a pause of this process is
-// not mistaken for a silent server. The worker stays blocked on its socket
-// until go-redis gives up, and another takes its place.
-func (l *lane) watch() {
-	var late []*Call
-	silent := 0
-	l.mu.Lock()
-	l.watching = false
-	for _, w := range slices.Clone(l.workers) {
-		if w.batch == nil {
-			continue
-		}
-		if w.ticksLeft--; w.ticksLeft > 0 {
-			l.watching = true
-			continue
-		}
-		w.dismissed = true
-		w.cancel()
-		l.remove(w)
-		late = append(late, w.batch...)
-		silent++
-	}
-	if silent > 0 {
-		late = slices.Concat(late, l.small, l.bulk)
-		l.small, l.bulk = nil, nil
-	}
-	if l.watching {
-		time.AfterFunc(l.node.pipe.cfg.Timeout/ticks, l.watch)
-	}
-	l.mu.Unlock()
-
-	for range silent {
-		l.node.record(errSilent)
-	}
-	fail(late, errSilent)
-}
-
-func fail(calls []*Call, err error) {
-	for _, c := range calls {
-		c.finish(nil, err)
-	}
 }

@@ -37,65 +37,6 @@ type Config struct {
 	OnBreaker   func(node string, open bool, cause error)
 }
 
-// Call is one command and, once its Ticket is done, its reply.
-type Call struct {
-	Key    string // chooses the node
-	Args   []any
-	Source string // for EVALSHA: the script, sent when Redis does not have it
-	Size   int    // bytes of payload; a large call is given more time
-
-	Reply any // nil for a nil reply
-	Err   error
-
-	ticket *Ticket
-}
-
-// Ticket tracks calls that were started together.
-type Ticket struct {
-	left      atomic.Int64
-	done      chan struct{}
-	abandoned atomic.Bool
-	waitUntil atomic.Int64 // clock.Mono at which a durable call stops waiting for replicas
-}
-
-var tickets = sync.Pool{New: func() any { return &Ticket{done: make(chan struct{}, 1)} }}
-
-// Wait returns nil once every call has its reply. If ctx ends first, calls not
-// yet sent are dropped and none may be read until a later Wait returns nil.
-// Once Wait has returned nil, the Ticket is somebody else's.
-func (t *Ticket) Wait(ctx context.Context) error {
-	if err := t.wait(ctx); err != nil {
-		return err
-	}
-	if !t.abandoned.Load() {
-		tickets.Put(t)
-	}
-	return nil
-}
-
-func (t *Ticket) wait(ctx context.Context) error {
-	cancelled := ctx.Done()
-	if cancelled == nil {
-		<-t.done
-		return nil
-	}
-	select {
-	case <-t.done:
-		return nil
-	case <-cancelled:
-		t.abandoned.Store(true)
-		return ctx.Err()
-	}
-}
-
-func (c *Call) finish(reply any, err error) {
-	t := c.ticket
-	c.Reply, c.Err = reply, err
-	if t.left.Add(-1) == 0 {
-		t.done <- struct{}{}
-	}
-}
-
 // Pipe sends calls through one go-redis client.
 type Pipe struct {
 	cfg     Config
@@ -166,6 +107,7 @@ func (p *Pipe) route(key string) *node {
 // Config.Replicas replicas have it.
 func (p *Pipe) Start(calls []Call, durable bool) *Ticket {
 	t := tickets.Get().(*Ticket)
+	t.begin(len(calls))
 	if len(calls) == 0 {
 		t.done <- struct{}{}
 		return t
@@ -174,7 +116,6 @@ func (p *Pipe) Start(calls []Call, durable bool) *Ticket {
 	if durable {
 		t.waitUntil.Store(int64(clock.Mono() + p.cfg.ReplicaWait))
 	}
-	t.left.Store(int64(len(calls)))
 	bulk := len(calls) > maxBatch
 
 	if !p.mapped.Load() || len(calls) == 1 {
@@ -209,7 +150,7 @@ func (p *Pipe) Do(ctx context.Context, call Call) (any, error) {
 	s := p.singles.Get().(*single)
 	s.call = call
 	s.call.ticket = &s.ticket
-	s.ticket.left.Store(1)
+	s.ticket.begin(1)
 	p.route(call.Key).plain.enqueue(false, &s.call)
 	if err := s.ticket.wait(ctx); err != nil {
 		return nil, err // s is still queued or in flight, so it is not reused
