@@ -23,8 +23,10 @@ const (
 
 // A briefView shares the client's connections, with a short socket timeout.
 type briefView struct {
-	*redis.Client
-	made time.Duration
+	// Not embedded: inside an atomic.Pointer, that has every importing package
+	// compile a wrapper for each Redis command, which takes seconds.
+	client *redis.Client
+	made   time.Duration
 }
 
 // Read is Do for a command that changes nothing. While a nearby server has no
@@ -57,6 +59,6 @@ func (p *Pipe) inline(ctx context.Context, args []any) (reply any, ok bool) {
 	ctx, cancel := context.WithTimeout(ctx, budget)
 	defer cancel()
 	cmd := redis.NewCmd(ctx, args...)
-	err := view.Process(ctx, cmd)
+	err := view.client.Process(ctx, cmd)
 	return cmd.Val(), err == nil
 }

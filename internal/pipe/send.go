@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"math"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -211,14 +211,15 @@ func (s *sender) sendToPrimaries() {
 
 // knownNode reloads the slot map and returns its client for addr, if any.
 func knownNode(ctx context.Context, cluster *redis.ClusterClient, addr string) *redis.Client {
-	var match atomic.Pointer[redis.Client]
+	var match *redis.Client
+	var found sync.Once
 	_ = cluster.ForEachShard(ctx, func(_ context.Context, client *redis.Client) error { // an error means no match
 		if opt := client.Options(); opt.Addr == addr || opt.NodeAddress == addr {
-			match.Store(client)
+			found.Do(func() { match = client })
 		}
 		return nil
 	})
-	return match.Load()
+	return match
 }
 
 // dialLike makes a client for a node that is importing its first slot and so
