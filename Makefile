@@ -47,4 +47,4 @@ compare: servers
 	go run ./lab/compare
 
 $(LINT_DIR)/golangci-lint:
-	GOBIN="$(CURDIR)/$(@D)" GOWORK=off GOFLAGS= go install -gcflags=all=-dwarf=false -ldflags=-w github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN="$(CURDIR)/$(@D)" GOWORK=off GOFLAGS= go install -gcflags='all=-dwarf=false -l' -ldflags=-w github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
