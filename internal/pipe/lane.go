@@ -12,20 +12,20 @@ import (
 )
 
 const (
-	maxBatch      = 512     // calls in one pipeline
-	minShare      = 16      // calls that are not worth splitting between two
-	maxBatchBytes = 4 << 20 // payload at which a pipeline takes no further call
+	maxWorkers    = 4       // pipelines in flight
+	maxBatch      = 256     // calls in one pipeline
+	minShare      = 16      // calls that are not worth splitting between pipelines
+	maxBatchBytes = 2 << 20 // payload at which a pipeline takes no further call
 )
 
 // A lane is a queue with a few workers. A worker sends whatever has gathered
 // while it was away, so batches grow with load and a lone call leaves at once.
 type lane struct {
-	node       *node
-	durable    bool
-	maxWorkers int
-	wake       chan struct{}
-	calm       atomic.Bool  // the last pipeline was one call, answered quickly; see Pipe.Read
-	resuming   atomic.Int64 // callers that have been woken and have not run yet
+	node     *node
+	durable  bool
+	wake     chan struct{}
+	calm     atomic.Bool  // the last pipeline was one call, answered quickly; see Pipe.Read
+	resuming atomic.Int64 // callers that have been woken and have not run yet
 
 	mu       sync.Mutex
 	small    []*Call
@@ -48,8 +48,8 @@ type worker struct {
 	dismissed bool // the watchdog has answered batch
 }
 
-func newLane(n *node, durable bool, maxWorkers int) *lane {
-	return &lane{share: minShare, node: n, durable: durable, maxWorkers: maxWorkers, wake: make(chan struct{}, maxWorkers)}
+func newLane(n *node, durable bool) *lane {
+	return &lane{node: n, durable: durable, wake: make(chan struct{}, maxWorkers), share: minShare}
 }
 
 func (l *lane) enqueue(bulk bool, calls ...*Call) {
@@ -71,9 +71,22 @@ func (l *lane) enqueue(bulk bool, calls ...*Call) {
 }
 
 // due reports whether a pipeline should leave. One that is not full waits for the
-// callers just answered to run, since many of them are about to ask again.
+// callers just answered to run, since many of them are about to ask again. It also
+// waits while two are in flight, unless those may be held up by their replicas.
 func (l *lane) due() bool {
-	return len(l.bulk) > 0 || len(l.small) >= l.share || (len(l.small) > 0 && l.resuming.Load() == 0)
+	if len(l.bulk) > 0 || len(l.small) >= l.share {
+		return true
+	}
+	return len(l.small) > 0 && l.resuming.Load() == 0 && (l.durable || l.inFlight() < 2)
+}
+
+func (l *lane) inFlight() (pipelines int) {
+	for _, w := range l.workers {
+		if w.batch != nil {
+			pipelines++
+		}
+	}
+	return pipelines
 }
 
 // resumed takes n callers off those that a pipeline waits for.
@@ -93,7 +106,7 @@ func (l *lane) summon() {
 		l.idle--
 		l.waking++
 		l.wake <- struct{}{}
-	case len(l.workers) < l.maxWorkers:
+	case len(l.workers) < maxWorkers:
 		ctx, cancel := context.WithCancel(context.Background())
 		w := &worker{sender: sender{lane: l, ctx: ctx}, cancel: cancel}
 		l.workers = append(l.workers, w)
@@ -174,17 +187,16 @@ func (l *lane) take(w *worker, batch []*Call) []*Call {
 	l.resize()
 	batch, l.small, small = cut(batch, l.small, l.share)
 	batch, l.bulk, bulk = cut(batch, l.bulk, maxBatch)
-	l.summon()
-	if len(batch) == 0 {
-		return batch
+	if len(batch) > 0 {
+		w.load(batch)
+		w.batch = batch
+		l.startWatch(w, small+bulk)
 	}
-	w.load(batch)
-	w.batch = batch
-	l.startWatch(w, small+bulk)
+	l.summon()
 	return batch
 }
 
-// resize sets the share to half of the calls recently about. Callers that all rode
+// resize divides the calls recently about among the workers. Callers that all rode
 // in one pipeline would leave Redis idle while they ran, and this process idle
 // while Redis did.
 func (l *lane) resize() {
@@ -193,7 +205,7 @@ func (l *lane) resize() {
 		about += len(w.batch)
 	}
 	l.crowd = max(about, l.crowd-1-l.crowd/16)
-	l.share = min(max((l.crowd+1)/2, minShare), maxBatch)
+	l.share = min(max((l.crowd+maxWorkers-1)/maxWorkers, minShare), maxBatch)
 }
 
 // cut appends one pipeline's worth of queue to batch.

@@ -14,9 +14,6 @@ import (
 const (
 	tripAfter  = 3                      // failed pipelines in a row that open the breaker
 	probeEvery = 200 * time.Millisecond // how often a node that is down is tried
-
-	plainWorkers   = 2
-	durableWorkers = 4
 )
 
 // A node is one Redis primary: its lanes and its circuit breaker.
@@ -34,8 +31,8 @@ type node struct {
 
 func newNode(p *Pipe, name string) *node {
 	n := &node{pipe: p, name: name}
-	n.plain = newLane(n, false, plainWorkers)
-	n.durable = newLane(n, true, durableWorkers)
+	n.plain = newLane(n, false)
+	n.durable = newLane(n, true)
 	n.breaker = gobreaker.NewTwoStepCircuitBreaker[struct{}](gobreaker.Settings{
 		Timeout:     probeEvery / 2,
 		ReadyToTrip: func(c gobreaker.Counts) bool { return c.ConsecutiveFailures >= tripAfter },

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -29,6 +30,16 @@ func (h onReply) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.Proce
 	return func(ctx context.Context, cmds []redis.Cmder) error {
 		defer h(cmds)
 		return next(ctx, cmds)
+	}
+}
+
+// holding keeps back the reply to each echo("held") until release is closed.
+func holding(answered chan<- struct{}, release <-chan struct{}) onReply {
+	return func(cmds []redis.Cmder) {
+		if args := cmds[0].Args(); len(args) == 2 && args[1] == "held" {
+			answered <- struct{}{}
+			<-release
+		}
 	}
 }
 
@@ -73,21 +84,29 @@ func TestAPipelineWaitsForAnsweredCallersUnlessItIsFull(t *testing.T) {
 	require.NoError(t, few.Wait(ctx))
 
 	l.resuming.Add(1)
-	full := make([]Call, minShare)
-	for i := range full {
-		full[i] = echo("full")
+	require.NoError(t, p.Start(slices.Repeat([]Call{echo("full")}, minShare), false).Wait(ctx))
+}
+
+func TestOneSlowPipelineHoldsUpNoOtherAndTwoHoldUpNoFullOne(t *testing.T) {
+	answered, release := make(chan struct{}), make(chan struct{})
+	p, ctx := newPipe(t, holding(answered, release))
+	first := p.Start([]Call{echo("held")}, false)
+	<-answered
+	requireEchoes(ctx, t, p)
+	second := p.Start([]Call{echo("held")}, false)
+	<-answered
+	require.NoError(t, p.Start(slices.Repeat([]Call{echo("full")}, minShare), false).Wait(ctx))
+
+	behind := p.Start([]Call{echo("behind")}, false)
+	close(release)
+	for _, ticket := range []*Ticket{behind, first, second} {
+		require.NoError(t, ticket.Wait(ctx))
 	}
-	require.NoError(t, p.Start(full, false).Wait(ctx))
 }
 
 func TestNoPipelineWaitsForACallerThatIsNotThere(t *testing.T) {
 	answered, release := make(chan struct{}), make(chan struct{})
-	p, ctx := newPipe(t, func(cmds []redis.Cmder) {
-		if args := cmds[0].Args(); len(args) == 2 && args[1] == "held" {
-			answered <- struct{}{}
-			<-release
-		}
-	})
+	p, ctx := newPipe(t, holding(answered, release))
 
 	unheeded := p.Start([]Call{echo("nobody waits")}, false)
 	<-unheeded.done
@@ -106,7 +125,7 @@ func TestNoPipelineWaitsForACallerThatIsNotThere(t *testing.T) {
 // The reply claims the caller, and the caller notices its cancellation before the
 // reply is handed over.
 func TestACallerCancelledAsItsReplyComesStillReportsBack(t *testing.T) {
-	l := newLane(nil, false, 1)
+	l := newLane(nil, false)
 	ticket := &Ticket{done: make(chan struct{}, 1), wokenBy: l}
 	ticket.state.Store(stateAnswered)
 	l.resuming.Add(1)
