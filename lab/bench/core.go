@@ -45,9 +45,9 @@ func hits(b *bench) {
 		want    float64
 	}{{1, 0.8}, {64, 3.5}, {256, 5}} {
 		r := b.race(at.callers, peers...)
-		b.target(fmt.Sprintf("hits / go-redis GET, %d callers", at.callers), r[0].perSecond/r[1].perSecond, "x", "at least", at.want)
+		b.target(fmt.Sprintf("hits / go-redis GET, %d callers", at.callers), r[0].over(r[1]), "x", "at least", at.want)
 		if at.callers == 256 {
-			b.target("hits / rueidis GET, 256 callers", r[0].perSecond/r[2].perSecond, "x", "at least", 1.2)
+			b.target("hits / rueidis GET, 256 callers", r[0].over(r[2]), "x", "at least", 1.2)
 		}
 	}
 }
@@ -62,7 +62,7 @@ func (b *bench) missRatio() float64 {
 		}
 		return rdb.Set(ctx, plainKeys[i], value, ttl).Err()
 	}, func() { b.remove(rdb, plainKeys) }})
-	return r[0].perSecond / r[1].perSecond
+	return r[0].over(r[1])
 }
 
 func misses(b *bench) {
@@ -80,7 +80,7 @@ func (b *bench) tagRatio() float64 {
 		peer{"go-redis DEL", func(ctx context.Context, i int) error { return rdb.Del(ctx, plainKeys[i]).Err() }, func() {
 			b.setPlain(rdb, plainKeys)
 		}})
-	return r[0].perSecond / r[1].perSecond
+	return r[0].over(r[1])
 }
 
 func tags(b *bench) { b.target("tags / DEL, 64 callers", b.tagRatio(), "x", "at least", 2) }
@@ -92,10 +92,11 @@ func cluster(b *bench) {
 	b.connect = func() redis.UniversalClient {
 		return redis.NewClusterClient(&redis.ClusterOptions{Addrs: servers.Addrs})
 	}
+	b.servers = append(b.servers, b.redis())
 	peers := b.hitPeers()
 	for _, callers := range []int{1, 64, 256} {
 		r := b.race(callers, peers...)
-		fmt.Printf("  -> hits: %.2fx go-redis GET, %.2fx rueidis GET\n", r[0].perSecond/r[1].perSecond, r[0].perSecond/r[2].perSecond)
+		fmt.Printf("  -> hits: %.2fx go-redis GET, %.2fx rueidis GET\n", r[0].over(r[1]), r[0].over(r[2]))
 	}
 	fmt.Printf("  -> cold misses: %.2fx GET+SET\n", b.missRatio())
 	fmt.Printf("  -> tags: %.2fx DEL\n", b.tagRatio())

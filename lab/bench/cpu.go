@@ -28,8 +28,8 @@ func ownCPU() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// redisCPU returns the CPU time that the primaries behind rdb have used.
-func redisCPU(ctx context.Context, rdb redis.UniversalClient) time.Duration {
+// redisCPU returns the CPU time that the section's primaries have used.
+func (b *bench) redisCPU() time.Duration {
 	var total atomic.Int64
 	add := func(ctx context.Context, server *redis.Client) error {
 		info, err := server.InfoMap(ctx, "cpu").Result()
@@ -39,11 +39,13 @@ func redisCPU(ctx context.Context, rdb redis.UniversalClient) time.Duration {
 		}
 		return err
 	}
-	switch rdb := rdb.(type) {
-	case *redis.ClusterClient:
-		check(rdb.ForEachMaster(ctx, add))
-	case *redis.Client:
-		check(add(ctx, rdb))
+	for _, rdb := range b.servers {
+		switch rdb := rdb.(type) {
+		case *redis.ClusterClient:
+			check(rdb.ForEachMaster(b.ctx, add))
+		case *redis.Client:
+			check(add(b.ctx, rdb))
+		}
 	}
 	return time.Duration(total.Load())
 }

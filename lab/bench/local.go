@@ -61,8 +61,8 @@ func localHits(b *bench) {
 	r := b.race(64, fetching("leasecache strong local hit", c, noLoad), peer{name: "rueidis DoCache hit", op: doCache}, bareOtter())
 	stats := c.Stats()
 	fmt.Printf("  %.3f%% of leasecache's reads were local\n", 100*float64(stats.LocalHits)/float64(stats.LocalHits+stats.Hits))
-	b.target("strong local hits / rueidis DoCache, 64 callers", r[0].perSecond/r[1].perSecond, "x", "at least", 5)
-	b.target("allocations per local hit", r[0].allocs, "", "at most", 0.01)
+	b.target("strong local hits / rueidis DoCache, 64 callers", r[0].over(r[1]), "x", "at least", 5)
+	b.target("allocations per local hit", r[0].median().allocs, "", "at most", 0.01)
 
 	const budget = 16 << 20
 	before := heapBytes()
@@ -113,7 +113,7 @@ func zipf(b *bench) {
 	after := tiered.Stats()
 	localReads := after.LocalHits - before.LocalHits
 	reads := localReads + after.Hits - before.Hits + after.Misses - before.Misses
-	fmt.Printf("  -> %.2fx with the tier; %.0f%% of its reads were local\n", r[0].perSecond/r[1].perSecond, 100*float64(localReads)/float64(reads))
+	fmt.Printf("  -> %.2fx with the tier; %.0f%% of its reads were local\n", r[0].over(r[1]), 100*float64(localReads)/float64(reads))
 }
 
 // fleet times one writer's tags as processes with a strong tier are added.

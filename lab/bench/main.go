@@ -1,6 +1,6 @@
 // Command bench measures leasecache beside go-redis and rueidis on Redis servers
 // that it starts itself. Peers run in alternating rounds of one run, and each
-// figure is the median of its rounds.
+// figure or ratio is the median of its rounds.
 package main
 
 import (
@@ -21,7 +21,7 @@ import (
 
 var (
 	only    = flag.String("run", "", "run only the sections that match this regular expression")
-	rounds  = flag.Int("rounds", 15, "rounds for each peer")
+	rounds  = flag.Int("rounds", 31, "rounds for each peer")
 	round   = flag.Duration("round", 100*time.Millisecond, "length of a round")
 	profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	child   = flag.String("child", "", "run as one of the benchmark's other processes")
@@ -99,6 +99,7 @@ type bench struct {
 	ctx      context.Context // cancellable, as a request's is
 	addr     string
 	connect  func() redis.UniversalClient
+	servers  []redis.UniversalClient // one client for each deployment, to read its CPU time
 	cleanups []func()
 	missed   int
 }
@@ -144,6 +145,7 @@ func (b *bench) startRedis() {
 	b.onClose(server.Stop)
 	b.addr = server.Addr
 	b.connect = func() redis.UniversalClient { return redis.NewClient(&redis.Options{Addr: server.Addr}) }
+	b.servers = append(b.servers, b.redis())
 }
 
 func (b *bench) onClose(cleanup func()) { b.cleanups = append(b.cleanups, cleanup) }

@@ -108,31 +108,45 @@ type result struct {
 	redisCPU  time.Duration
 }
 
-// race runs the peers in turn, round after round, and prints and returns their medians.
-func (b *bench) race(callers int, peers ...peer) []result {
-	all := make([][]result, len(peers))
-	servers := b.redis()
+// A series is one peer's rounds.
+type series []result
+
+// over returns the median of the ratios of rates in the same round. A machine's
+// speed drifts, so two medians can come from rounds that are not comparable.
+func (s series) over(other series) float64 {
+	ratios := make([]float64, len(s))
+	for i := range s {
+		ratios[i] = s[i].perSecond / other[i].perSecond
+	}
+	return quantile(ratios, 0.5)
+}
+
+func (s series) median() result {
+	return result{
+		medianOf(s, func(r result) float64 { return r.perSecond }),
+		medianOf(s, func(r result) time.Duration { return r.p99 }),
+		medianOf(s, func(r result) float64 { return r.allocs }),
+		medianOf(s, func(r result) time.Duration { return r.ownCPU }),
+		medianOf(s, func(r result) time.Duration { return r.redisCPU }),
+	}
+}
+
+// race runs the peers in turn, round after round, and prints their medians.
+func (b *bench) race(callers int, peers ...peer) []series {
+	all := make([]series, len(peers))
 	for r := range *rounds + 1 {
 		for i, p := range peers {
-			if got := b.measure(servers, callers, p); r > 0 { // the first round warms up
+			if got := b.measure(callers, p); r > 0 { // the first round warms up
 				all[i] = append(all[i], got)
 			}
 		}
 	}
-	medians := make([]result, len(peers))
-	for i, results := range all {
-		medians[i] = result{
-			medianOf(results, func(r result) float64 { return r.perSecond }),
-			medianOf(results, func(r result) time.Duration { return r.p99 }),
-			medianOf(results, func(r result) float64 { return r.allocs }),
-			medianOf(results, func(r result) time.Duration { return r.ownCPU }),
-			medianOf(results, func(r result) time.Duration { return r.redisCPU }),
-		}
-		m := medians[i]
+	for i, s := range all {
+		m := s.median()
 		fmt.Printf("  %-30s %3d callers %9.0f ops/s  p99 %9v %5.1f allocs/op  CPU/op %8v here, %8v in Redis\n",
 			peers[i].name, callers, m.perSecond, m.p99.Round(100*time.Nanosecond), m.allocs, m.ownCPU, m.redisCPU)
 	}
-	return medians
+	return all
 }
 
 func medianOf[R any, T cmp.Ordered](results []R, field func(R) T) T {
@@ -159,7 +173,7 @@ type caller struct {
 	err     error
 }
 
-func (b *bench) measure(servers redis.UniversalClient, callers int, p peer) result {
+func (b *bench) measure(callers int, p peer) result {
 	state := make([]caller, callers)
 	var took, here, there time.Duration
 	var mallocs uint64
@@ -169,11 +183,11 @@ func (b *bench) measure(servers redis.UniversalClient, callers int, p peer) resu
 		}
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		there -= redisCPU(b.ctx, servers)
+		there -= b.redisCPU()
 		here -= ownCPU()
 		took += b.pass(state, p)
 		here += ownCPU()
-		there += redisCPU(b.ctx, servers)
+		there += b.redisCPU()
 		runtime.ReadMemStats(&after)
 		mallocs += after.Mallocs - before.Mallocs
 	}
@@ -192,6 +206,7 @@ func (b *bench) measure(servers redis.UniversalClient, callers int, p peer) resu
 
 func (b *bench) pass(state []caller, p peer) time.Duration {
 	var next atomic.Int64
+	var over atomic.Bool // all callers stop together, or the end of a round would have fewer
 	var running sync.WaitGroup
 	start := time.Now()
 	for id := range state {
@@ -202,7 +217,7 @@ func (b *bench) pass(state []caller, p peer) time.Duration {
 				cancel()
 				state[id] = c
 			}()
-			for ; c.err == nil; c.ops++ {
+			for ; c.err == nil && !over.Load(); c.ops++ {
 				i := rand.IntN(keyCount)
 				if p.reset != nil {
 					if i = int(next.Add(1)) - 1; i >= keyCount {
@@ -215,6 +230,7 @@ func (b *bench) pass(state []caller, p peer) time.Duration {
 				}
 				began := time.Since(start)
 				if p.reset == nil && began >= *round {
+					over.Store(true)
 					return
 				}
 				c.err = p.op(ctx, i)
