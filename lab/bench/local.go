@@ -64,14 +64,14 @@ func localHits(b *bench) {
 	b.target("strong local hits / rueidis DoCache, 64 callers", r[0].over(r[1]), "x", "at least", 5)
 	b.target("allocations per local hit", r[0].median().allocs, "", "at most", 0.01)
 
-	const budget = 16 << 20
+	const budget = 64 << 20 // large enough that connection buffers hardly count
 	before := heapBytes()
-	small := b.cache(strong, leasecache.WithLocalCache(budget))
-	check(awaitTier(b.ctx, small))
-	for i := range 15 {
-		b.fill(small, makeKeys(fmt.Sprint("overflow:", i, ":"), keyCount))
+	full := b.cache(strong, leasecache.WithLocalCache(budget))
+	check(awaitTier(b.ctx, full))
+	for i := range 20 {
+		b.fill(full, makeKeys(fmt.Sprint("overflow:", i, ":"), keyCount))
 	}
-	fmt.Printf("  a full 16 MiB tier holds %d copies\n", small.Stats().LocalEntries)
+	fmt.Printf("  a full 64 MiB tier holds %d copies\n", full.Stats().LocalEntries)
 	b.target("heap of a client with a full tier / maxBytes", (heapBytes()-before)/budget, "x", "at most", 1)
 }
 

@@ -85,7 +85,7 @@ func run() error {
 			}
 			missed += n
 			if stolen, all := cpuTicks(); 50*(stolen-stolenBefore) > all-allBefore {
-				fmt.Printf("  the host took %d%% of the CPU time, which slows most whatever waits for another thread\n",
+				fmt.Printf("  the host took %d%% of the CPU time, which can move these ratios either way\n",
 					100*(stolen-stolenBefore)/(all-allBefore))
 			}
 		}
