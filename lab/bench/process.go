@@ -65,6 +65,12 @@ func runChild(role, addr string) error {
 		if err := awaitTier(context.Background(), c); err != nil {
 			return err
 		}
+		calls := rdb.Subscribe(context.Background(), callChannel)
+		defer calls.Close()
+		if _, err := calls.Receive(context.Background()); err != nil {
+			return err
+		}
+		go answerCalls(context.Background(), rdb, calls)
 		fmt.Println("serving")
 	}
 	for in := bufio.NewScanner(os.Stdin); in.Scan(); {
