@@ -353,30 +353,28 @@ return finish(same and 'same' or strong and 'fenced' or 'refused')
 -- ARGV: 2 delay, then optionally 3 version ("" for none) and 4 version memory.
 -- With ARGV[3] the script always writes, which gives WAIT something to wait for.
 if not ARGV[3] then
+  local try, delay = redis.pcall, ARGV[2]
   local names = redis.call('HKEYS', KEYS[1])
-  if #names == 0 then return 1 end
-  local plain, tagged = 0, 0
-  for i = 1, #names do
-    local name = names[i]
-    if name == 'value' or name == 'meta' then
-      plain = plain + 1
-    elseif name == 'lockUntil' or name == 'tagTTL' then
-      tagged = tagged + 1
-    end
-  end
-  if tagged == 2 and plain + 2 == #names then return 1 end
-  if plain == #names and (plain == 2 or names[1] == 'value')
-      and type(redis.pcall('HSET', KEYS[1], 'lockUntil', '0', 'tagTTL', ARGV[2])) == 'number' then
-    if redis.pcall('PEXPIRE', KEYS[1], ARGV[2], 'LT') == 1 then return 1 end
+  local first, second = names[1], names[2]
+  if not first then return 1 end
+  local plain = first == 'value' and (not second or second == 'meta') or (first == 'meta' and second == 'value')
+  if plain and not names[3] and try('HSET', KEYS[1], 'lockUntil', '0', 'tagTTL', delay) == 2 then
+    if try('PEXPIRE', KEYS[1], delay, 'LT') == 1 then return 1 end
     -- The key expires sooner than that, or Redis is older than 7 and has no LT.
     local left = redis.call('PTTL', KEYS[1])
-    if left < 0 or left > tonumber(ARGV[2]) then
-      redis.call('PEXPIRE', KEYS[1], ARGV[2])
+    if left < 0 or left > tonumber(delay) then
+      redis.call('PEXPIRE', KEYS[1], delay)
     else
       redis.call('HSET', KEYS[1], 'tagTTL', left)
     end
     return 1
   end
+  local kept, marks = 0, 0
+  for _, name in ipairs(names) do
+    if name == 'value' or name == 'meta' then kept = kept + 1 end
+    if name == 'lockUntil' or name == 'tagTTL' then marks = marks + 1 end
+  end
+  if marks == 2 and kept + 2 == #names then return 1 end -- untouched since such a tag
 end
 --- use entry
 tag(tonumber(ARGV[2]))
