@@ -32,7 +32,7 @@ type Cache struct {
 	ledger   *Ledger
 	seed     maphash.Seed
 	maxBytes int64
-	otter    *otter.Cache[string, *Copy]
+	otter    *otter.Cache[string, held]
 	index    atomic.Pointer[index]
 	round    atomic.Uint32
 
@@ -40,13 +40,21 @@ type Cache struct {
 	puts atomic.Uint32
 }
 
+// held is a Copy as otter holds it. The padding takes otter's nodes out of the
+// allocator's size class for copies. There the two would alternate in memory, and
+// hits would need twice the processor cache.
+type held struct {
+	*Copy
+	_ [2]uintptr
+}
+
 // New returns an empty Cache. Several may share a Ledger.
 func New(ledger *Ledger, maxBytes int64) (c *Cache, err error) {
 	c = &Cache{ledger: ledger, seed: ledger.seed, maxBytes: maxBytes}
 	c.index.Store(new(make(index, minSlots)))
-	c.otter, err = otter.New(&otter.Options[string, *Copy]{
+	c.otter, err = otter.New(&otter.Options[string, held]{
 		MaximumWeight:    uint64(maxBytes),
-		Weigher:          func(key string, cp *Copy) uint32 { return uint32(weight(key, cp)) },
+		Weigher:          func(key string, h held) uint32 { return uint32(weight(key, h.Copy)) },
 		Executor:         func(evict func()) { evict() }, // inline, so that a burst cannot outrun eviction
 		OnAtomicDeletion: c.retire,
 	})
@@ -67,9 +75,9 @@ func weight(key string, cp *Copy) int64 {
 
 // retire runs before otter lets go of a copy for any reason. So whoever finds a
 // key gone from otter knows that no index can serve it either.
-func (c *Cache) retire(e otter.DeletionEvent[string, *Copy]) {
+func (c *Cache) retire(e otter.DeletionEvent[string, held]) {
 	e.Value.expires.Store(0)
-	c.index.Load().remove(e.Value)
+	c.index.Load().remove(e.Value.Copy)
 }
 
 // Get returns the copy of key, or nil. The caller must check its Expires.
@@ -77,7 +85,8 @@ func (c *Cache) Get(key string) *Copy {
 	x := *c.index.Load()
 	cp := x.find(key, printOf(c.seed, key))
 	if cp == nil {
-		if cp, _ = c.otter.GetIfPresent(key); cp == nil {
+		h, _ := c.otter.GetIfPresent(key)
+		if cp = h.Copy; cp == nil {
 			return nil
 		}
 		cp.toldIn.Store(c.round.Load())
@@ -103,7 +112,7 @@ func (c *Cache) Put(e Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if max(s.dropped, c.ledger.reset.Load()) <= uint64(e.Stamp) {
-		c.otter.Set(key, cp)
+		c.otter.Set(key, held{Copy: cp})
 		c.countPut()
 	}
 }

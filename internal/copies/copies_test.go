@@ -100,7 +100,7 @@ func TestACopyDroppedOnItsWayToTheIndexIsNotKept(t *testing.T) {
 	c.put("k", "old")
 	found, _ := c.otter.GetIfPresent("k")
 	c.Drop("k")
-	c.index.Load().add(found)
+	c.index.Load().add(found.Copy)
 	require.Empty(t, c.served("k"))
 	require.Zero(t, c.indexed())
 }
