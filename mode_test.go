@@ -75,3 +75,11 @@ func TestNewEpochHidesEntriesFromBeforeAnOffPeriod(t *testing.T) {
 		require.Empty(t, c.log())
 	})
 }
+
+func TestFirstEpochHidesEntriesThatHaveNone(t *testing.T) {
+	e := simple(t)
+	c := e.client()
+	c.get(e.k, returns("old"))
+	require.NoError(t, c.SetEpoch(1))
+	require.Equal(t, "new", c.get(e.k, returns("new")))
+}
