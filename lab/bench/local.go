@@ -32,7 +32,7 @@ func awaitTier(ctx context.Context, c *leasecache.Client) error {
 	return nil
 }
 
-// bareOtter is the least that a tier with a lease could do, and so its ceiling.
+// bareOtter is the least that a tier with a lease could do if hits went through otter.
 func bareOtter() peer {
 	cache, start := otter.Must(&otter.Options[string, string]{MaximumSize: 10 * keyCount}), time.Now()
 	for _, key := range entryKeys {
