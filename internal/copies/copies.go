@@ -41,8 +41,8 @@ type Cache struct {
 }
 
 // held is a Copy as otter holds it. The padding takes otter's nodes out of the
-// allocator's size class for copies. There the two would alternate in memory, and
-// hits would need twice the processor cache.
+// allocator's size class for copies. There the two would alternate in memory, which
+// makes hits about a tenth slower.
 type held struct {
 	*Copy
 	_ [2]uintptr
