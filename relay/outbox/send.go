@@ -2,12 +2,12 @@ package outbox
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strings"
 
 	"github.com/leasecache/leasecache"
+	"github.com/leasecache/leasecache/relay/internal/deliver"
 )
 
 const (
@@ -73,7 +73,7 @@ func (o *Outbox) bisect(ctx context.Context, rows []row, out *outcome) {
 	case err == nil:
 		out.landed = append(out.landed, rows...)
 		return
-	case !incurable(err):
+	case !deliver.IsRefusal(err):
 		out.err = err
 		out.failedCalls++
 	case len(rows) == 1:
@@ -87,13 +87,6 @@ func (o *Outbox) bisect(ctx context.Context, rows []row, out *outcome) {
 	first := rand.IntN(2)
 	o.bisect(ctx, halves[first], out)
 	o.bisect(ctx, halves[1-first], out)
-}
-
-// incurable reports whether every tag that failed names something that cannot
-// be an entry.
-func incurable(err error) bool {
-	return !errors.Is(err, leasecache.ErrTagFailed) &&
-		(errors.Is(err, leasecache.ErrWrongType) || errors.Is(err, leasecache.ErrInvalidKey))
 }
 
 // refuse keeps the reason to printable ASCII, which a text column takes in any

@@ -43,7 +43,7 @@ func send(ctx context.Context, names []string, tag func(context.Context, ...stri
 	for chunk := range slices.Chunk(names, callSize) {
 		calls.Go(func() error {
 			err := tag(ctx, chunk...)
-			if !isRefusal(err) {
+			if !IsRefusal(err) {
 				return err
 			}
 			once.Do(func() { refused = err })
@@ -54,7 +54,9 @@ func send(ctx context.Context, names []string, tag func(context.Context, ...stri
 	return refused, failed
 }
 
-func isRefusal(err error) bool {
+// IsRefusal reports whether every tag that failed names something that cannot be
+// an entry, so that a retry would not help.
+func IsRefusal(err error) bool {
 	return !errors.Is(err, leasecache.ErrTagFailed) &&
 		(errors.Is(err, leasecache.ErrInvalidKey) || errors.Is(err, leasecache.ErrWrongType))
 }
