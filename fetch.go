@@ -118,9 +118,11 @@ func (c *Client) fetchOne(q *request, key string, opts []FetchOption) (string, e
 
 	// Most reads find an entry that leaves nothing to check, and need no state.
 	reply, err := c.store.pipe.Read(q.ctx, readCall(key))
-	if value, bare := parseBare(reply); bare && c.epoch.Load() == 0 && len(q.groups) == 0 && q.accepts(key, answer{value: value}) {
-		c.hit(q, EventHit, fam, key, answer{value: value})
-		return value, nil
+	seen, fresh := parseRead(reply)
+	found := answer{value: seen.value}
+	if fresh && seen.rawMeta == "" && c.epoch.Load() == 0 && len(q.groups) == 0 && q.accepts(key, found) {
+		c.hit(q, EventHit, fam, key, found)
+		return found.value, nil
 	}
 	return c.readOne(q, fam, key, &pipe.Call{Reply: reply, Err: err})
 }

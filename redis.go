@@ -177,13 +177,6 @@ func parseRead(reply any) (seen sighting, fresh bool) {
 	return seen, true
 }
 
-// parseBare reports the value of a fresh entry that has no meta.
-func parseBare(reply any) (value string, bare bool) {
-	a := asArray(reply)
-	value, bare = a.at(0).(string)
-	return value, bare && a.at(1) == nil && a.at(2) == nil
-}
-
 func parseTTL(reply any) time.Duration {
 	if n := asInt(reply); n != -1 {
 		return time.Duration(min(n, ms(maxSetting))) * time.Millisecond
