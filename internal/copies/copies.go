@@ -3,7 +3,6 @@
 package copies
 
 import (
-	"hash/maphash"
 	"math"
 	"strings"
 	"sync/atomic"
@@ -30,7 +29,6 @@ const (
 // it learns most while it has most to choose, and nothing while nothing is put.
 type Cache struct {
 	ledger   *Ledger
-	seed     maphash.Seed
 	maxBytes int64
 	otter    *otter.Cache[string, held]
 	index    atomic.Pointer[index]
@@ -50,7 +48,7 @@ type held struct {
 
 // New returns an empty Cache. Several may share a Ledger.
 func New(ledger *Ledger, maxBytes int64) (c *Cache, err error) {
-	c = &Cache{ledger: ledger, seed: ledger.seed, maxBytes: maxBytes}
+	c = &Cache{ledger: ledger, maxBytes: maxBytes}
 	c.index.Store(new(make(index, minSlots)))
 	c.otter, err = otter.New(&otter.Options[string, held]{
 		MaximumWeight:    uint64(maxBytes),
@@ -83,7 +81,7 @@ func (c *Cache) retire(e otter.DeletionEvent[string, held]) {
 // Get returns the copy of key, or nil. The caller must check its Expires.
 func (c *Cache) Get(key string) *Copy {
 	x := *c.index.Load()
-	cp := x.find(key, printOf(c.seed, key))
+	cp := x.find(key, printOf(c.ledger.seed, key))
 	if cp == nil {
 		h, _ := c.otter.GetIfPresent(key)
 		if cp = h.Copy; cp == nil {
@@ -104,7 +102,7 @@ func (c *Cache) Get(key string) *Copy {
 // Put keeps a copy of e unless its key has been dropped since its stamp.
 func (c *Cache) Put(e Entry) {
 	e.Key = strings.Clone(e.Key) // it may be a slice of something far larger
-	key, cp := e.Key, newCopy(&e, printOf(c.seed, e.Key))
+	key, cp := e.Key, newCopy(&e, printOf(c.ledger.seed, e.Key))
 	if weight(key, cp) > min(c.maxBytes, math.MaxUint32) {
 		return
 	}

@@ -34,8 +34,7 @@ type lane struct {
 	idle     int // workers waiting on wake that nobody has woken yet
 	waking   int // workers on their way to the queue
 	watching bool
-	crowd    int // see resize
-	share    int // how many small calls a pipeline may take
+	crowd    int // small calls recently about
 }
 
 type worker struct {
@@ -49,7 +48,7 @@ type worker struct {
 }
 
 func newLane(n *node, durable bool) *lane {
-	return &lane{node: n, durable: durable, wake: make(chan struct{}, maxWorkers), share: minShare}
+	return &lane{node: n, durable: durable, wake: make(chan struct{}, maxWorkers)}
 }
 
 func (l *lane) enqueue(bulk bool, calls ...*Call) {
@@ -74,7 +73,7 @@ func (l *lane) enqueue(bulk bool, calls ...*Call) {
 // callers just answered to run, since many of them are about to ask again. It also
 // waits while two are in flight, unless those may be held up by their replicas.
 func (l *lane) due() bool {
-	if len(l.bulk) > 0 || len(l.small) >= l.share {
+	if len(l.bulk) > 0 || len(l.small) >= l.share() {
 		return true
 	}
 	return len(l.small) > 0 && l.resuming.Load() == 0 && (l.durable || l.inFlight() < 2)
@@ -184,8 +183,8 @@ func (l *lane) take(w *worker, batch []*Call) []*Call {
 		return batch
 	}
 	var small, bulk int
-	l.resize()
-	batch, l.small, small = cut(batch, l.small, l.share)
+	l.countCrowd()
+	batch, l.small, small = cut(batch, l.small, l.share())
 	batch, l.bulk, bulk = cut(batch, l.bulk, maxBatch)
 	if len(batch) > 0 {
 		w.load(batch)
@@ -196,16 +195,18 @@ func (l *lane) take(w *worker, batch []*Call) []*Call {
 	return batch
 }
 
-// resize divides the calls recently about among the workers. Callers that all rode
-// in one pipeline would leave Redis idle while they ran, and this process idle
-// while Redis did.
-func (l *lane) resize() {
+func (l *lane) countCrowd() {
 	about := len(l.small) + int(l.resuming.Load())
 	for _, w := range l.workers {
 		about += len(w.batch)
 	}
 	l.crowd = max(about, l.crowd-1-l.crowd/16)
-	l.share = min(max((l.crowd+maxWorkers-1)/maxWorkers, minShare), maxBatch)
+}
+
+// share returns how many small calls a pipeline may take. Callers that all rode in
+// one would leave Redis idle while they ran, and this process idle while Redis did.
+func (l *lane) share() int {
+	return min(max((l.crowd+maxWorkers-1)/maxWorkers, minShare), maxBatch)
 }
 
 // cut appends one pipeline's worth of queue to batch.
