@@ -88,11 +88,9 @@ func tags(b *bench) { b.target("tags / DEL, 64 callers", b.tagRatio(), "x", "at 
 func cluster(b *bench) {
 	servers := must(testserver.StartCluster(0))
 	b.onClose(servers.Stop)
-	b.addr = servers.Addrs[0]
-	b.connect = func() redis.UniversalClient {
+	b.use(servers.Addrs[0], func() redis.UniversalClient {
 		return redis.NewClusterClient(&redis.ClusterOptions{Addrs: servers.Addrs})
-	}
-	b.servers = append(b.servers, b.redis())
+	})
 	peers := b.hitPeers()
 	for _, callers := range []int{1, 64, 256} {
 		r := b.race(callers, peers...)

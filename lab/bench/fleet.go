@@ -62,10 +62,10 @@ func fleet(b *bench) {
 		var without, with, bare []time.Duration
 		for r := range min(*rounds, 10) {
 			for i := range 100 {
-				without = append(without, plain((100*r+i)%keyCount))
+				without = append(without, plain(100*r+i))
 			}
 			for i := range 100 {
-				with = append(with, announced((100*r+i)%keyCount))
+				with = append(with, announced(100*r+i))
 			}
 			for range 100 {
 				bare = append(bare, rollCall(want))

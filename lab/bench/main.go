@@ -143,8 +143,11 @@ func runSection(section func(*bench)) (missed int, err error) {
 func (b *bench) startRedis() {
 	server := must(testserver.StartRedis())
 	b.onClose(server.Stop)
-	b.addr = server.Addr
-	b.connect = func() redis.UniversalClient { return redis.NewClient(&redis.Options{Addr: server.Addr}) }
+	b.use(server.Addr, func() redis.UniversalClient { return redis.NewClient(&redis.Options{Addr: server.Addr}) })
+}
+
+func (b *bench) use(addr string, connect func() redis.UniversalClient) {
+	b.addr, b.connect = addr, connect
 	b.servers = append(b.servers, b.redis())
 }
 
