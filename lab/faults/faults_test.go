@@ -22,9 +22,9 @@ func TestMain(m *testing.M) {
 
 func TestShortRunKeepsEveryGuarantee(t *testing.T) {
 	t.Parallel()
-	chosen, err := choose(`^(control/strong|tag/kill|update/cut|local/flush|tag/race)$`)
+	chosen, err := choose(`^(control/strong|tag/kill|update/cut|group/signals|local/flush|tag/race)$`)
 	require.NoError(t, err)
-	require.Len(t, chosen, 5)
+	require.Len(t, chosen, 6)
 	var table bytes.Buffer
 	err = runAll(t.Context(), chosen, settings{seed: 1, quota: 2000, parallel: 2, views: os.TempDir()}, &table, t.Output())
 	require.NoError(t, err, table.String())
