@@ -226,7 +226,7 @@ func TestMorePipelinesAreInFlightToADistantNode(t *testing.T) {
 	l.blocked = true // so that none leaves by overtaking
 	l.mu.Unlock()
 	defer close(release)
-	for range 2 * nearPipelines {
+	for range 2 * minWorkers {
 		r.Start([]Call{echo("held")}, false)
 		select {
 		case <-answered:

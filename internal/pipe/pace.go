@@ -9,7 +9,8 @@ import (
 
 const (
 	maxWorkers    = 16      // pipelines in flight to a distant node, or behind slow ones
-	nearPipelines = 4       // pipelines that keep a nearby node busy
+	minWorkers    = 4       // the same, with few connections or in a lane for slow calls
+	nearPipelines = 3       // pipelines that keep a nearby node busy: one there, one here, one between
 	maxBatch      = 256     // requests in one pipeline
 	minShare      = 16      // requests that are not worth splitting between pipelines
 	minHerd       = 8       // callers that share one request
@@ -46,30 +47,32 @@ func (l *lane) mostWorkers() int {
 		client = l.node.direct.Load()
 	}
 	if l.kind != 0 || client == nil {
-		return nearPipelines
+		return minWorkers
 	}
 	opt := client.Options()
 	conns := opt.PoolSize + max(cmp.Or(opt.PipelinePoolSize, redis.DefaultPipelinePoolSize), 0)
-	return min(max(conns/2, nearPipelines), maxWorkers)
+	return min(max(conns/2, minWorkers), maxWorkers)
 }
 
 // due reports whether a pipeline should leave. One that is not full waits for the
 // callers just answered to run, since many of them are about to ask again. It also
-// waits while two are in flight, unless those spend their time on the wire or on
-// their replicas. A herd gains more from gathering than from further pipelines.
+// waits while the node is busy, unless those in flight spend their time on the wire
+// or on their replicas. A herd gains more from gathering than from further pipelines.
 func (l *lane) due() bool {
 	full := len(l.bulk) > 0 || len(l.small) >= l.share()
 	if !full && (len(l.small) == 0 || l.resuming.Load() > 0) {
 		return false
 	}
-	most := 2
+	most := nearPipelines
 	switch {
 	case l.durable() || (l.far && l.kind == 0 && (full || !l.herd)):
 		return true
 	case full:
-		most = nearPipelines
+		most = minWorkers
 	case l.herd && l.kind == laneLarge:
 		most = 1
+	case l.herd || l.kind == laneLarge:
+		most = 2
 	}
 	for _, w := range l.workers {
 		if w.batch != nil && !w.overtaken {
