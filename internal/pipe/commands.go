@@ -12,9 +12,15 @@ const maxTemplate = 6 // arguments of a call with KeyAt that need no allocation
 // unless a hook has seen them and may have kept one.
 type commands struct {
 	list  []redis.Cmder
+	reuse bool // no hook is expected to see them
 	plain stock[redis.Cmd]
 	texts stock[redis.StringSliceCmd]
-	args  stock[[maxTemplate]any]
+	args  stock[keyedArgs]
+}
+
+type keyedArgs struct {
+	list [maxTemplate]any
+	key  string
 }
 
 func (c *commands) add(ctx context.Context, args ...any) *redis.Cmd {
@@ -27,8 +33,12 @@ func (c *commands) add(ctx context.Context, args ...any) *redis.Cmd {
 func (c *commands) addJob(ctx context.Context, j *job) redis.Cmder {
 	args := j.args
 	if j.keyAt > 0 {
-		args = append(c.args.take()[:0], args...)
-		args[j.keyAt] = j.key
+		own := c.args.take()
+		if args, own.key = append(own.list[:0], args...), j.key; c.reuse {
+			args[j.keyAt] = &own.key // a string would be allocated, but is what a hook expects
+		} else {
+			args[j.keyAt] = j.key
+		}
 	}
 	if !j.texts {
 		return c.add(ctx, args...)
@@ -48,10 +58,15 @@ func (c *commands) reset(reuse bool) {
 }
 
 func resultOf(cmd redis.Cmder) (reply any, err error) {
-	if texts, ok := cmd.(*redis.StringSliceCmd); ok {
-		return texts.Result()
+	list, ok := cmd.(*redis.StringSliceCmd)
+	if !ok {
+		return cmd.(*redis.Cmd).Result()
 	}
-	return cmd.(*redis.Cmd).Result()
+	texts, err := list.Result()
+	if len(texts) != len(Texts{}) {
+		return nil, err
+	}
+	return (*Texts)(texts), err
 }
 
 // A stock lends values until its reset.

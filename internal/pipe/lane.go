@@ -16,6 +16,7 @@ type lane struct {
 	kind     laneKind
 	wake     chan struct{}
 	calmTill atomic.Int64 // set when the last pipeline was one call, answered quickly; see tryInline
+	_        [64]byte     // every caller reads the cache line above, and writes the one below
 	resuming atomic.Int64 // callers that have been woken and have not run yet
 
 	mu sync.Mutex

@@ -74,7 +74,7 @@ func sizeOf(reply any) (size int) {
 	switch r := reply.(type) {
 	case string:
 		return len(r)
-	case []string:
+	case *Texts:
 		for _, text := range r {
 			size += len(text)
 		}

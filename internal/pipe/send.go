@@ -135,6 +135,7 @@ func (j *job) inlineScript() bool {
 func (s *sender) exec(ctx context.Context, n *node, to redis.UniversalClient, jobs []*job) (repeat bool) {
 	cfg := &n.pipe.cfg
 	q, keyedOnly := n.question(jobs), n.history.keyedOnly.Load()
+	s.cmds.reuse = n.pipe.unhooked()
 	q.begin(ctx, s)
 	for _, j := range jobs {
 		if j.cmd = nil; j.args == nil {
@@ -192,10 +193,12 @@ func (s *sender) exec(ctx context.Context, n *node, to redis.UniversalClient, jo
 			n.history.demoted.Store(true)
 		}
 	}
-	hooks := n.pipe.loneHooks
-	s.cmds.reset(hooks != nil && len(hooks.Load().hooks) == 0)
+	s.cmds.reset(n.pipe.unhooked()) // one may have been added meanwhile
 	return a.repeat
 }
+
+// unhooked reports that go-redis is known to have no hook that would see a command.
+func (p *Pipe) unhooked() bool { return p.loneHooks != nil && len(p.loneHooks.Load().hooks) == 0 }
 
 // transmit runs cmds as one pipeline. Each command carries its own error.
 func (p *Pipe) transmit(ctx context.Context, to redis.UniversalClient, cmds []redis.Cmder) {

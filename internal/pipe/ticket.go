@@ -17,8 +17,7 @@ type Call struct {
 	// connection. The call fails unless the node is a primary.
 	Ask bool
 
-	// Texts has an array of strings come as a []string, which costs less. A nil in it reads as "".
-	Texts bool
+	Texts bool // the reply is to come as a *Texts, which costs less
 
 	// KeyAt, unless it is 0, is the place in Args that Key takes when the command is
 	// sent. One list of arguments can then serve many calls.
@@ -42,6 +41,9 @@ type Call struct {
 	ticket *Ticket
 	node   *node // that answered
 }
+
+// Texts is an array of four strings. A nil in it reads as "".
+type Texts [4]string
 
 // An outcome is what became of one command.
 type outcome struct {

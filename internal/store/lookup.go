@@ -42,8 +42,8 @@ func (l *Lookup) call(s *Store) pipe.Call {
 }
 
 func (l *Lookup) parse(reply any) error {
-	texts, _ := reply.([]string)
-	if len(texts) != 4 {
+	texts, ok := reply.(*pipe.Texts)
+	if !ok {
 		return errShape
 	}
 	value, lockUntil, meta, fill := texts[0], texts[1], texts[2], texts[3]
