@@ -2,8 +2,6 @@ package write
 
 import (
 	"errors"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -15,7 +13,6 @@ import (
 )
 
 const (
-	maxLanded  = 1 << 16 // tags remembered for one node, and at times a quarter more
 	checkEvery = 500 * time.Millisecond
 	safeAfter  = 15 * time.Second // a node that has its history this long after a tag has kept it
 	forgetIn   = 5 * time.Minute  // if the node does not answer
@@ -30,18 +27,10 @@ type landed struct {
 	w *Writer
 
 	mu        sync.Mutex
-	byHistory map[string][]landedTag // oldest first; nil while nothing is watched
-}
-
-type landedTag struct {
-	store.Target
-	version store.Version
-	erase   bool
-	at      time.Duration
+	byHistory map[string]*tagLog // nil while nothing is watched
 }
 
 func (l *landed) note(changes []store.Change) {
-	now := clock.Mono()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for i := range changes {
@@ -50,15 +39,15 @@ func (l *landed) note(changes []store.Change) {
 			continue
 		}
 		if l.byHistory == nil {
-			l.byHistory = map[string][]landedTag{}
+			l.byHistory = map[string]*tagLog{}
 			l.w.client.Chores.Go(l.watch)
 		}
-		tags := l.byHistory[ch.History]
-		if len(tags) >= maxLanded+maxLanded/4 { // in place and seldom, so that a tag allocates no room
-			tags = slices.Delete(tags, 0, len(tags)-maxLanded)
+		log := l.byHistory[ch.History]
+		if log == nil {
+			log = new(tagLog)
+			l.byHistory[ch.History] = log
 		}
-		target := store.Target{Name: strings.Clone(ch.Name), Group: ch.Group}
-		l.byHistory[ch.History] = append(tags, landedTag{target, ch.Version, ch.Erase, now})
+		log.add(loggedTag{ch.Target, ch.Version, ch.Erase})
 	}
 }
 
@@ -73,8 +62,9 @@ func (l *landed) watch() {
 		var histories []string
 		var nodes []store.Identify
 		l.mu.Lock()
-		for history, tags := range l.byHistory {
-			histories, nodes = append(histories, history), append(nodes, store.Identify{Target: tags[len(tags)-1].Target})
+		for history, log := range l.byHistory {
+			log.turnPage()
+			histories, nodes = append(histories, history), append(nodes, store.Identify{Target: log.newest().Target})
 		}
 		if len(nodes) == 0 || client.Mode() == settings.Off {
 			l.byHistory = nil
@@ -94,31 +84,29 @@ func (l *landed) watch() {
 			case node.History == history:
 				l.take(history, asked-safeAfter)
 			default:
-				l.resend(l.take(history, clock.Mono()))
+				l.resend(l.take(history, stillOpen))
 			}
 		}
 	}
 }
 
-// take removes the tags that landed in a history up to a time.
-func (l *landed) take(history string, upTo time.Duration) []landedTag {
+// take removes tags that landed in a history up to a time.
+func (l *landed) take(history string, upTo time.Duration) tagLog {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	tags, n := l.byHistory[history], 0
-	for n < len(tags) && tags[n].at <= upTo {
-		n++
-	}
-	if l.byHistory[history] = tags[n:]; n == len(tags) {
+	log := l.byHistory[history]
+	taken := log.cut(upTo)
+	if len(log.pages) == 0 {
 		delete(l.byHistory, history)
 	}
-	return tags[:n]
+	return taken
 }
 
-func (l *landed) resend(tags []landedTag) {
+func (l *landed) resend(log tagLog) {
 	var changes []store.Change
-	seen := map[landedTag]bool{}
-	for _, tag := range tags {
-		if tag.at = 0; !seen[tag] {
+	seen := map[loggedTag]bool{}
+	for tag := range log.all {
+		if !seen[tag] {
 			seen[tag] = true
 			ch := l.w.Tag(tag.Target)
 			ch.Version, ch.Erase = tag.version, tag.erase
