@@ -50,7 +50,7 @@ func (c inlineContext) Value(key any) any {
 
 // tryInline runs c on the caller's goroutine if the lane is calm, and reports
 // whether that succeeded.
-func (l *lane) tryInline(ctx context.Context, s *sender, c *Call) bool {
+func (l *lane) tryInline(ctx context.Context, c *Call) bool {
 	p := l.node.pipe
 	till := l.calmTill.Load()
 	if till == 0 || p.lone == nil || l.kind != 0 {
@@ -61,8 +61,8 @@ func (l *lane) tryInline(ctx context.Context, s *sender, c *Call) bool {
 		int64(now) > till || int64(now) < p.inlineFrom.Load() || !l.calmTill.CompareAndSwap(till, 0) {
 		return false
 	}
-	view := p.briefView(now)
-	s.home, s.inline = l.node, true
+	view, s := p.briefView(now), p.senders.Get().(*sender)
+	defer p.senders.Put(s)
 	s.jobs = append(s.jobs, c.job(c.Ask))
 	defer s.unload()
 	s.exec(inlineContext{view.life, ctx}, l.node, view.client, s.pending())

@@ -65,6 +65,7 @@ type Pipe struct {
 	sizes   replySizes
 	tickets sync.Pool // of *Ticket
 	singles sync.Pool // of *single
+	senders sync.Pool // of *sender, for inline calls
 	open    atomic.Int64
 	closing chan struct{}
 }
@@ -89,6 +90,7 @@ func New(rdb redis.UniversalClient, cfg Config) *Pipe {
 	p.front = newNode(p, name)
 	p.tickets.New = func() any { return &Ticket{done: make(chan struct{}, 1), pool: &p.tickets} }
 	p.singles.New = func() any { return &single{ticket: Ticket{done: make(chan struct{}, 1)}} }
+	p.senders.New = func() any { return &sender{home: p.front, inline: true} }
 	return p
 }
 
@@ -165,8 +167,14 @@ func (p *Pipe) StartContext(ctx context.Context, calls []Call, durable bool) *Ti
 
 	if runLength(calls) == len(calls) {
 		p.laneFor(calls, durable).enqueue(bulk, calls)
-		return t
+	} else {
+		p.distribute(calls, durable, bulk)
 	}
+	return t
+}
+
+// distribute queues calls on several keys, taking each lane's lock once.
+func (p *Pipe) distribute(calls []Call, durable, bulk bool) {
 	byLane := map[*lane][][]Call{}
 	var lanes []*lane
 	for len(calls) > 0 {
@@ -181,13 +189,11 @@ func (p *Pipe) StartContext(ctx context.Context, calls []Call, durable bool) *Ti
 	for _, l := range lanes {
 		l.enqueue(bulk, byLane[l]...)
 	}
-	return t
 }
 
 type single struct {
 	ticket Ticket
 	call   [1]Call
-	inline sender
 }
 
 // One runs one call that is not durable. It is StartContext and Wait without
@@ -199,7 +205,7 @@ func (p *Pipe) One(ctx context.Context, call *Call, readOnly bool) error {
 	s := p.singles.Get().(*single)
 	s.call[0] = *call
 	l := p.laneFor(s.call[:], false)
-	if !readOnly || !l.tryInline(ctx, &s.inline, &s.call[0]) {
+	if !readOnly || !l.tryInline(ctx, &s.call[0]) {
 		s.ticket.begin(ctx, s.call[:])
 		l.enqueue(false, s.call[:])
 		if err := s.ticket.wait(ctx); err != nil {

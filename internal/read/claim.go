@@ -60,8 +60,8 @@ func (r *read) claim() error {
 		if len(slots) == 0 {
 			break
 		}
-		a := r.ask(f, slots, "")
-		if err := a.batch.Wait(r.Ctx); err != nil {
+		a := r.compose(f, slots, "")
+		if err := r.ask(a).Wait(r.Ctx); err != nil {
 			unanswered = a
 			return err
 		}
@@ -98,8 +98,8 @@ type asking struct {
 	joins    []store.Join
 }
 
-// ask sends it, in the slots' own roles unless one is given.
-func (r *read) ask(f *load.Flight, slots []*slot, role store.Role) *asking {
+// compose makes one, in the slots' own roles unless one is given.
+func (r *read) compose(f *load.Flight, slots []*slot, role store.Role) *asking {
 	a := &asking{requests: make([]store.Acquire, len(slots))}
 	groups := slices.Clone(r.Groups)
 	for i, s := range slots {
@@ -114,8 +114,12 @@ func (r *read) ask(f *load.Flight, slots []*slot, role store.Role) *asking {
 	}
 	slices.Sort(groups)
 	a.joins = f.Joins(slices.Compact(groups), slots[0].fam)
-	a.batch = r.rd.Store.Start(r.Ctx, store.Each(store.Each(nil, a.requests), a.joins)...)
 	return a
+}
+
+func (r *read) ask(a *asking) *store.Batch {
+	a.batch = r.rd.Store.Start(r.Ctx, store.Each(store.Each(nil, a.requests), a.joins)...)
+	return &a.batch
 }
 
 // request fills q in. Returning it would double the stack of each caller in a herd.

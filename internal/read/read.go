@@ -31,7 +31,7 @@ type read struct {
 	open    int        // slots that are not done
 	stamp   tier.Stamp // for local copies; 0 if none may be made
 	glances glances    // sent with the lookup
-	due     []slot     // to refresh in the background
+	due     []*slot    // to refresh in the background
 	tracked bool       // what it returns is a dependency of Parent
 
 	woken    chan struct{}

@@ -99,13 +99,20 @@ func (rd *Reader) One(q *Request, key string) (store.Answer, error) {
 	// Most reads find an entry that leaves nothing to ask about, and need no state.
 	l := store.Lookup{Key: key, Exact: q.freshIn(fam)}
 	rd.Store.LookUp(q.Ctx, &l)
-	if l.Err == nil && l.Fresh && l.Trust == store.Believed && len(l.Meta.Links) == 0 && l.Meta.Expires == 0 {
-		if o := (offer{Entry: l.Entry, route: fromEntry}); rd.judge(q, key, fam, &o, nil) == take {
-			rd.hit(q, event.Hit, fam, key, l.Answer)
-			return l.Answer, nil
-		}
+	if rd.plainHit(q, fam, &l) {
+		return l.Answer, nil
 	}
 	return rd.readOne(q, fam, key, &l)
+}
+
+// plainHit reports whether l alone answers q, and counts the hit.
+func (rd *Reader) plainHit(q *Request, fam *settings.Family, l *store.Lookup) bool {
+	if l.Err != nil || !l.Fresh || l.Trust != store.Believed || len(l.Meta.Links) > 0 || l.Meta.Expires != 0 ||
+		rd.judge(q, l.Key, fam, &offer{Entry: l.Entry, route: fromEntry}, nil) != take {
+		return false
+	}
+	rd.hit(q, event.Hit, fam, l.Key, l.Answer)
+	return true
 }
 
 // readOne runs a read of one key. If looked is set, it is the read's lookup.

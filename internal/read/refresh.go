@@ -19,15 +19,15 @@ type refreshes struct {
 	keys map[string]struct{}
 }
 
-// begin returns the slots that a new refresh is to take on.
-func (rs *refreshes) begin(slots []slot) (taken []*slot) {
+// begin returns slots of its own for the keys that a new refresh is to take on.
+func (rs *refreshes) begin(slots []*slot) (taken []*slot) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	for i := 0; rs.room > 0 && i < len(slots); i++ {
-		s := &slots[i]
+		s := slots[i]
 		if _, running := rs.keys[s.key]; !running {
-			s.key = strings.Clone(s.key)
-			rs.keys[s.key], taken = struct{}{}, append(taken, s)
+			own := &slot{key: strings.Clone(s.key), fam: s.fam, history: s.history, refusal: s.refusal, groups: s.groups}
+			rs.keys[own.key], taken = struct{}{}, append(taken, own)
 		}
 	}
 	if len(taken) > 0 {
@@ -52,7 +52,7 @@ func (rs *refreshes) end() {
 }
 
 // refresh reloads keys in the background, those of them that nobody else is loading.
-func (rd *Reader) refresh(q *Request, due []slot) {
+func (rd *Reader) refresh(q *Request, due []*slot) {
 	slots := rd.refreshes.begin(due)
 	if len(slots) == 0 {
 		return
@@ -61,8 +61,8 @@ func (rd *Reader) refresh(q *Request, due []slot) {
 	r := &read{rd: rd, Request: Request{Request: f.Request()}}
 	f.Then(rd.refreshes.end) // at the timeout, if the loader ignores that
 	rd.Loads.Loaders.Go(func() {
-		a := r.ask(f, slots, store.Refresh)
-		_ = a.batch.Wait(context.Background()) // it fails only when its context ends
+		a := r.compose(f, slots, store.Refresh)
+		_ = r.ask(a).Wait(context.Background()) // it fails only when its context ends
 		rd.refreshes.asked(slots)
 		f.Joined(a.joins)
 		for i := range a.requests {

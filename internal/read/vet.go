@@ -181,7 +181,7 @@ func (r *read) accept(s *slot) {
 		r.keepCopy(s, s.copyUntil)
 	}
 	if s.due {
-		r.due = append(r.due, slot{key: s.key, fam: s.fam, history: s.history, refusal: s.refusal, groups: s.groups})
+		r.due = append(r.due, s)
 	}
 	r.finish(s)
 }

@@ -59,7 +59,13 @@ func (f File) paste(out *strings.Builder, name string) {
 const KeyAt = 3
 
 // Call returns the command that runs the script on key, with first and argv as its ARGV.
-func (s *Script) Call(key, first string, argv ...any) pipe.Call {
+func (s *Script) Call(key, first string, argv ...any) (call pipe.Call) {
+	s.Prepare(&call, key, first, argv...)
+	return call
+}
+
+// Prepare is Call in place.
+func (s *Script) Prepare(call *pipe.Call, key, first string, argv ...any) {
 	args := make([]any, 5, 5+len(argv))
 	args[0], args[1], args[2], args[KeyAt], args[4] = "evalsha", s.sha, "1", key, first
 	size := len(key)
@@ -68,7 +74,7 @@ func (s *Script) Call(key, first string, argv ...any) pipe.Call {
 			size += len(text)
 		}
 	}
-	return pipe.Call{Key: key, Args: append(args, argv...), Source: s.source, Size: size}
+	call.Key, call.Args, call.Source, call.Size = key, append(args, argv...), s.source, size
 }
 
 // Digest returns what redis.sha1hex returns for text.

@@ -22,8 +22,9 @@ type Inspect struct {
 	WriteLocks                      int
 }
 
-func (in *Inspect) call(s *Store) pipe.Call {
-	return in.checking(s, s.scripts.inspect, s.key(in.Key), ms(s.client.Family(in.Key).Delay), clock.UnixMilli())
+func (in *Inspect) call(s *Store) (call pipe.Call) {
+	in.checking(&call, s, s.scripts.inspect, s.key(in.Key), ms(s.client.Family(in.Key).Delay), clock.UnixMilli())
+	return call
 }
 
 func (in *Inspect) parse(reply any) error {

@@ -98,12 +98,11 @@ func (a *Acquire) call(s *Store) (call pipe.Call) {
 	if l := a.InHand; l != nil && l.Meta != nil && !l.Fresh {
 		inHand = l.lockUntil + " " + l.Fill
 	}
-	if fam.StaleIfError == 0 && a.Epoch == 0 && a.Schema == "" && inHand == "" && a.Refusal.Reason == "" && a.TakeOver == "" {
-		call = a.checking(s, s.scripts.acquire, key, ms(fam.Delay), string(a.Role), ms(a.Lease), a.Owner, clock.UnixMilli())
-	} else {
-		call = a.checking(s, s.scripts.acquire, key, ms(fam.Delay), string(a.Role), ms(a.Lease), ms(fam.StaleIfError), a.Epoch,
-			url.QueryEscape(a.Schema), inHand, string(a.Refusal.Reason), a.Refusal.Fill, a.TakeOver, a.Owner, clock.UnixMilli())
+	argv := append(make([]any, 0, 12), ms(fam.Delay), string(a.Role), ms(a.Lease))
+	if fam.StaleIfError != 0 || a.Epoch != 0 || a.Schema != "" || inHand != "" || a.Refusal.Reason != "" || a.TakeOver != "" {
+		argv = append(argv, ms(fam.StaleIfError), a.Epoch, url.QueryEscape(a.Schema), inHand, string(a.Refusal.Reason), a.Refusal.Fill, a.TakeOver)
 	}
+	a.checking(&call, s, s.scripts.acquire, key, append(argv, a.Owner, clock.UnixMilli())...)
 	call.Shared = len(call.Args) - 2 // whoever shares it with its owner learns that the lease is held
 	return call
 }
@@ -212,7 +211,7 @@ const (
 	Released Verdict = "released" // there was no value
 )
 
-func (f *Fill) call(s *Store) pipe.Call {
+func (f *Fill) call(s *Store) (call pipe.Call) {
 	key, fam, outcome, value, meta := s.key(f.Key), f.Family, "store", f.Answer.Value, f.Meta
 	if !f.checked {
 		_, f.History, _ = strings.Cut(f.Lease, "@")
@@ -225,12 +224,12 @@ func (f *Fill) call(s *Store) pipe.Call {
 	case f.Answer.Absent:
 		meta = strings.TrimSuffix("absent=1&"+meta, "&")
 	}
-	if !f.Version.Set && f.Life.RefreshIn+f.Life.Grace == 0 {
-		return f.checking(s, s.scripts.fill, key, ms(fam.Delay), f.Lease, outcome, value, meta, ms(f.Life.Fresh), string(f.Role),
-			f.Owner, ms(fam.VersionMemory), clock.UnixMilli())
+	argv := append(make([]any, 0, 13), ms(fam.Delay), f.Lease, outcome, value, meta, ms(f.Life.Fresh), string(f.Role), f.Owner, ms(fam.VersionMemory))
+	if f.Version.Set || f.Life.RefreshIn+f.Life.Grace > 0 {
+		argv = append(argv, f.Version.String(), ms(f.Life.RefreshIn), ms(f.Life.Grace))
 	}
-	return f.checking(s, s.scripts.fill, key, ms(fam.Delay), f.Lease, outcome, value, meta, ms(f.Life.Fresh), string(f.Role),
-		f.Owner, ms(fam.VersionMemory), f.Version.String(), ms(f.Life.RefreshIn), ms(f.Life.Grace), clock.UnixMilli())
+	f.checking(&call, s, s.scripts.fill, key, append(argv, clock.UnixMilli())...)
+	return call
 }
 
 func (f *Fill) parse(reply any) error {

@@ -81,11 +81,11 @@ type Standing struct {
 func (st *Standing) call(s *Store) (call pipe.Call) {
 	st.sent = clock.Mono()
 	if st.Group {
-		call = st.checking(s, s.scripts.group, s.keyOf(st.Target), ms(s.client.Family("").Delay), "standing", st.Token)
+		st.checking(&call, s, s.scripts.group, s.keyOf(st.Target), ms(s.client.Family("").Delay), "standing", st.Token)
 		call.Shared = len(call.Args)
 		return call
 	}
-	call = st.checking(s, s.scripts.standing, s.key(st.Name), ms(s.client.Family(st.Name).Delay), st.Token, clock.UnixMilli())
+	st.checking(&call, s, s.scripts.standing, s.key(st.Name), ms(s.client.Family(st.Name).Delay), st.Token, clock.UnixMilli())
 	call.Shared = len(call.Args) - 1
 	return call
 }
@@ -117,8 +117,8 @@ type Join struct {
 // adds a nonce.
 var newGroupID = shortuuid.New()
 
-func (j *Join) call(s *Store) pipe.Call {
-	call := j.checking(s, s.scripts.group, s.keyOf(Target{j.Group, true}), ms(s.client.Family("").Delay), "join", newGroupID, ms(j.Keep))
+func (j *Join) call(s *Store) (call pipe.Call) {
+	j.checking(&call, s, s.scripts.group, s.keyOf(Target{j.Group, true}), ms(s.client.Family("").Delay), "join", newGroupID, ms(j.Keep))
 	call.Shared = len(call.Args)
 	return call
 }

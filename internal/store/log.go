@@ -112,11 +112,12 @@ type Announce struct {
 	Members
 }
 
-func (a *Announce) call(s *Store) pipe.Call {
+func (a *Announce) call(s *Store) (call pipe.Call) {
 	if a.Intent {
 		return s.scripts.announce.Call(s.own("log"), "", a.Record, false, MaxLogRecords, maxLogBytes)
 	}
-	return a.checking(s, s.scripts.announce, s.own("log"), a.Record, true, MaxLogRecords, maxLogBytes)
+	a.checking(&call, s, s.scripts.announce, s.own("log"), a.Record, true, MaxLogRecords, maxLogBytes)
+	return call
 }
 
 func (a *Announce) parse(reply any) error {
@@ -160,9 +161,10 @@ type Sync struct {
 	Records    []string // and these are the records after it
 }
 
-func (y *Sync) call(s *Store) pipe.Call {
-	return y.checking(s, s.scripts.sync, s.own("log"), y.Member, ms(y.Lease), y.Families, y.From.Log, y.From.Index, y.NewID,
+func (y *Sync) call(s *Store) (call pipe.Call) {
+	y.checking(&call, s, s.scripts.sync, s.own("log"), y.Member, ms(y.Lease), y.Families, y.From.Log, y.From.Index, y.NewID,
 		ms(TierLinger+10*time.Second))
+	return call
 }
 
 func (y *Sync) parse(reply any) error {

@@ -33,15 +33,15 @@ type Outcome struct {
 
 func (o *Outcome) outcome() *Outcome { return o }
 
-// checking returns a script call whose first argument is the node's history.
-func (o *Outcome) checking(s *Store, sc *script.Script, redisKey string, args ...any) pipe.Call {
+// checking makes call that of a script whose first argument is the node's history.
+// Returning the call would double the stack of each caller in a herd.
+func (o *Outcome) checking(call *pipe.Call, s *Store, sc *script.Script, redisKey string, args ...any) {
 	if !o.checked && o.History == "" {
 		o.History = s.belief(redisKey)
 	}
 	o.checked = true
-	call := sc.Call(redisKey, o.History, args...)
+	sc.Prepare(call, redisKey, o.History, args...)
 	call.Ask = true
-	return call
 }
 
 // maxSends bounds how often an operation follows a changing history.
