@@ -2,8 +2,8 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"runtime"
-	"runtime/debug"
 	"strings"
 	"sync"
 	"time"
@@ -28,16 +28,13 @@ var herdHeader = page.Header(2, "Entry", "Client", "Callers", "Time", "Memory", 
 
 // herd lets many callers ask for one key of 100 KB at the same moment.
 func herd(b *bench) {
-	// The release needs seconds for this, and would otherwise fall back to the loader.
-	patient := release.Settings{RedisTimeout: time.Minute, NoFallback: true}
-	today, released, rdb := b.cache(patient), b.client(release.Released, patient), b.redis()
 	states := []string{"cold", "fresh", "tagged"}
 	var pairs [][][]herdCost
 	for _, state := range states {
-		costs := inTurn(min(*rounds, 5), []int{smallHerd, largeHerd}, func(n int) herdCost { return b.stampede(today, rdb, state, n) })
+		costs := inTurn(min(*rounds, 9), []int{smallHerd, largeHerd}, func(n int) herdCost { return b.herdApart(false, state, n) })
 		b.herdRow(state, "leasecache", smallHerd, costs[0])
 		b.herdRow("", "leasecache", largeHerd, costs[1])
-		b.herdRow("", "the release", smallHerd, []herdCost{b.stampede(released, rdb, state, smallHerd)})
+		b.herdRow("", "the release", smallHerd, []herdCost{b.herdApart(true, state, smallHerd)})
 		pairs = append(pairs, costs)
 	}
 	for i, state := range states {
@@ -59,34 +56,72 @@ func (b *bench) herdRow(state, client string, callers int, costs []herdCost) {
 		seconds(medianOf(costs, func(c herdCost) float64 { return c.redisCPU })))
 }
 
+// herdApart gives a herd a process of its own. Go sizes new stacks and its heap by
+// what it has seen, so in one process each herd would inherit from the one before.
+func (b *bench) herdApart(released bool, state string, callers int) (c herdCost) {
+	p := b.spawn("herd")
+	must(fmt.Fprintln(p.in, released, state, callers))
+	must(fmt.Sscan(p.line(), &c.seconds, &c.memory, &c.commands, &c.copies, &c.redisCPU))
+	p.out.Scan() // to the end, since its exit must not disturb the next
+	return c
+}
+
+// serveHerd is that process.
+func serveHerd(rdb *redis.Client) error {
+	var released bool
+	var state string
+	var callers int
+	if _, err := fmt.Scan(&released, &state, &callers); err != nil {
+		return err
+	}
+	lib := release.Today
+	if released {
+		lib = release.Released
+	}
+	// The release needs seconds for this, and would otherwise fall back to the loader.
+	c, err := lib.New(rdb, release.Settings{RedisTimeout: time.Minute, NoFallback: true})
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	b := &bench{ctx: context.Background(), servers: []redis.UniversalClient{rdb}}
+	cost := b.stampede(c, rdb, state, callers)
+	fmt.Println(cost.seconds, cost.memory, cost.commands, cost.copies, cost.redisCPU)
+	return nil
+}
+
 func (b *bench) stampede(c release.Client, rdb redis.UniversalClient, state string, callers int) herdCost {
 	const key = "herd"
 	large := strings.Repeat("v", largeValue)
-	var parked, arrived, answered sync.WaitGroup
-	slow := func(context.Context) (string, error) {
-		arrived.Wait() // so that a small herd's late callers get no plain hit
+	ctx, cancel := context.WithCancel(b.ctx)
+	defer cancel()
+	var parked, answered sync.WaitGroup
+	slow := func(ctx context.Context) (string, error) {
+		// Or a good part of a small herd, and hardly any of a large one, would get a plain hit.
+		for n := c.Counts(); n.Misses+n.StaleHits <= uint64(callers) && ctx.Err() == nil; n = c.Counts() {
+			time.Sleep(time.Millisecond)
+		}
 		time.Sleep(herdLoad)
 		return large, nil
 	}
-	check(rdb.Del(b.ctx, key).Err())
-	if state != "cold" {
-		must(c.Get(b.ctx, key, ttl, slow))
-	}
-	if state == "tagged" {
-		check(c.TagAsDeletedContext(b.ctx, key))
+	check(rdb.Del(ctx, key).Err())
+	must(c.Get(ctx, key, ttl, func(context.Context) (string, error) { return large, nil })) // the one miss before the herd
+	switch state {
+	case "cold":
+		check(rdb.Del(ctx, key).Err())
+	case "tagged":
+		check(c.TagAsDeletedContext(ctx, key))
 	}
 
 	var all errgroup.Group
 	start, leave := make(chan struct{}), make(chan struct{})
 	parked.Add(callers)
-	arrived.Add(callers)
 	answered.Add(callers)
 	for range callers {
 		all.Go(func() error {
 			parked.Done()
 			<-start
-			arrived.Done()
-			_, err := c.Get(b.ctx, key, ttl, slow)
+			_, err := c.Get(ctx, key, ttl, slow)
 			answered.Done()
 			<-leave // with its stack, to be measured
 			return err
@@ -94,7 +129,6 @@ func (b *bench) stampede(c release.Client, rdb redis.UniversalClient, state stri
 	}
 	parked.Wait()
 	runtime.GC()
-	debug.FreeOSMemory() // or a small herd would live on the pools and pages that a large one has left
 	totals := func() herdCost {
 		var m runtime.MemStats
 		runtime.ReadMemStats(&m)
@@ -109,6 +143,5 @@ func (b *bench) stampede(c release.Client, rdb redis.UniversalClient, state stri
 	took, after := time.Since(began), totals()
 	close(leave)
 	check(all.Wait())
-	must(c.GetBatch(b.ctx, []string{key}, ttl, loadAll)) // a strong read outlasts the refresh
 	return herdCost{took.Seconds(), after.memory - before.memory, after.commands - before.commands, after.copies - before.copies, after.redisCPU - before.redisCPU}
 }

@@ -43,7 +43,7 @@ func (p process) line() string {
 	return p.out.Text()
 }
 
-// runChild plays a role: "tier", "waiter", or a duration for a proxy with that delay.
+// runChild plays a role: "tier", "waiter", "herd", or a duration for a proxy with that delay.
 func runChild(role, addr string) error {
 	if addr == "" {
 		return errors.New("-child needs the address of the benchmark's server")
@@ -53,8 +53,11 @@ func runChild(role, addr string) error {
 	}
 	rdb := redis.NewClient(&redis.Options{Addr: addr})
 	defer rdb.Close()
-	if role == "waiter" {
+	switch role {
+	case "waiter":
 		return serveWaiter(rdb)
+	case "herd":
+		return serveHerd(rdb)
 	}
 	return serveTier(rdb)
 }

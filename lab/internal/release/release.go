@@ -81,6 +81,6 @@ type Client interface {
 
 // Counts is part of leasecache.Stats.
 type Counts struct {
-	Hits, LocalHits, Misses  uint64
-	LocalEntries, LocalBytes int64
+	Hits, LocalHits, StaleHits, Misses uint64
+	LocalEntries, LocalBytes           int64
 }

@@ -86,5 +86,5 @@ func (c todayClient) GetBatch(ctx context.Context, keys []string, ttl time.Durat
 
 func (c todayClient) Counts() Counts {
 	s := c.Stats()
-	return Counts{s.Hits, s.LocalHits, s.Misses, s.LocalEntries, s.LocalBytes}
+	return Counts{s.Hits, s.LocalHits, s.StaleHits, s.Misses, s.LocalEntries, s.LocalBytes}
 }
