@@ -64,7 +64,6 @@ type Pipe struct {
 
 	sizes   replySizes
 	tickets sync.Pool // of *Ticket
-	singles sync.Pool // of *single
 	senders sync.Pool // of *sender, for inline calls
 	open    atomic.Int64
 	closing chan struct{}
@@ -89,7 +88,6 @@ func New(rdb redis.UniversalClient, cfg Config) *Pipe {
 	}
 	p.front = newNode(p, name)
 	p.tickets.New = func() any { return &Ticket{done: make(chan struct{}, 1), pool: &p.tickets} }
-	p.singles.New = func() any { return &single{ticket: Ticket{done: make(chan struct{}, 1)}} }
 	p.senders.New = func() any { return &sender{home: p.front, inline: true} }
 	return p
 }
@@ -191,29 +189,24 @@ func (p *Pipe) distribute(calls []Call, durable, bulk bool) {
 	}
 }
 
-type single struct {
-	ticket Ticket
-	call   [1]Call
-}
-
 // One runs one call that is not durable. It is StartContext and Wait without
 // their allocations, and its only error is ctx's.
 //
 // While a nearby server has no other caller, a readOnly call is first tried on
 // the caller's own goroutine.
 func (p *Pipe) One(ctx context.Context, call *Call, readOnly bool) error {
-	s := p.singles.Get().(*single)
-	s.call[0] = *call
-	l := p.laneFor(s.call[:], false)
-	if !readOnly || !l.tryInline(ctx, &s.call[0]) {
-		s.ticket.begin(ctx, s.call[:])
-		l.enqueue(false, s.call[:])
-		if err := s.ticket.wait(ctx); err != nil {
-			return err // s is still queued or in flight, so it is not reused
+	t := p.tickets.Get().(*Ticket)
+	t.lone[0] = *call
+	l, own := p.laneFor(t.lone[:], false), &t.lone[0]
+	if !readOnly || !l.tryInline(ctx, own) {
+		t.begin(ctx, t.lone[:])
+		l.enqueue(false, t.lone[:])
+		if err := t.wait(ctx); err != nil {
+			return err // t is still queued or in flight, so it is not reused
 		}
 	}
-	call.Reply, call.History, call.Err = s.call[0].Reply, s.call[0].History, s.call[0].Err
-	s.call[0] = Call{}
-	p.singles.Put(s)
+	call.Reply, call.History, call.Err = own.Reply, own.History, own.Err
+	*own = Call{}
+	p.tickets.Put(t)
 	return nil
 }

@@ -71,6 +71,9 @@ func (q *queue) add(run []Call, bulk bool, sizes *replySizes) {
 	hash := run[0].hash
 	if shared {
 		if r := q.find(hash, run, bulk); r != nil {
+			if len(r.runs) == cap(r.runs) {
+				r.runs = slices.Grow(r.runs, len(r.runs)) // append would copy a herd five times over
+			}
 			r.runs, r.ask = append(r.runs, run), r.ask || ask
 			return
 		}

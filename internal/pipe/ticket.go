@@ -62,6 +62,7 @@ type Ticket struct {
 	pool      *sync.Pool
 	wokenBy   *lane        // expects to hear when the caller runs; set before done is sent
 	waitUntil atomic.Int64 // Pipe.now at which a durable call stops waiting for replicas
+	lone      [1]Call      // for Pipe.One
 }
 
 // The states of a Ticket. The caller and the last reply race to take it out of

@@ -61,6 +61,9 @@ type slot struct {
 	step   step
 	fresh  bool // see Request.freshIn
 	missed bool // counted as a miss or a fallback
+	due    bool // it wants a background refresh
+	own    bool // flight is this caller's
+	bypass load.Bypass
 
 	arrived   clock.Moment // no earlier than the call; set at the first miss
 	arrivedAt time.Duration
@@ -70,15 +73,12 @@ type slot struct {
 	offer offer // once the slot is done, its answer
 	source
 	age     time.Duration // how long the offer has been stale
-	due     bool          // it wants a background refresh
 	refusal store.Refusal
 	groups  []store.Link // of the last value seen; its loader may well name them again
 	rounds  int          // offers that came to nothing
 
-	bypass load.Bypass
 	flight *load.Flight
 	item   *load.Item
-	own    bool // flight is this caller's
 
 	// Each wait has its own clock.
 	waitingSince time.Duration // for anybody else; only reported
