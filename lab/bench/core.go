@@ -10,22 +10,31 @@ import (
 	"github.com/leasecache/leasecache/lab/internal/release"
 )
 
-// hitters returns both builds, reading entries that are fresh.
+// hitters returns both builds, reading entries that are fresh once they are stocked.
 func (b *bench) hitters(s release.Settings, share float64) []peer {
 	return both(share, func(lib build) peer {
 		c := b.client(lib, s)
-		b.fill(c, lib.keys)
-		return fetching(c, lib.keys, noLoad)
+		p := fetching(c, lib.keys, noLoad)
+		p.stock = func(from, to int) { b.fill(c, lib.keys[from:to]) }
+		return p
 	})
 }
 
+// plainHitters returns go-redis, which stocks the plain keys, and rueidis.
+func (b *bench) plainHitters() (goRedis, viaRueidis peer) {
+	rdb := b.redis()
+	goRedis, viaRueidis = b.getters(plainKeys)
+	goRedis.stock = func(from, to int) { b.setPlain(rdb, plainKeys[from:to]) }
+	return goRedis, viaRueidis
+}
+
 func hits(b *bench) {
-	b.setPlain(b.redis(), plainKeys)
 	ours, auto := b.hitters(defaults, 0.9), must(b.redis().AutoPipeline())
-	goRedis, viaRueidis := b.getters(plainKeys)
+	goRedis, viaRueidis := b.plainHitters()
 	autoPipeliner := peer{name: "go-redis `AutoPipeliner`, `HMGET`", op: func(ctx context.Context, i int) error {
 		return auto.HMGet(ctx, entryKeys[i], "value", "lockUntil", "meta").Err()
 	}}
+	stockInTurn(ours[0], ours[1], goRedis)
 	b.race("hit", 1, ours[0], ours[1], goRedis.wanting(atLeast(0.8)), viaRueidis)
 	b.race("hit", 64, ours[0], ours[1], goRedis.wanting(atLeast(3.5)), viaRueidis)
 	b.race("hit", 256, ours[0], ours[1], goRedis.wanting(atLeast(5)), viaRueidis.wanting(atLeast(1.2)), autoPipeliner)
@@ -33,6 +42,7 @@ func hits(b *bench) {
 
 func strongHits(b *bench) {
 	ours := b.hitters(strong, 0.85)
+	stockInTurn(ours...)
 	for _, callers := range []int{1, 64, 256} {
 		b.race("strong hit", callers, ours...)
 	}
@@ -89,9 +99,9 @@ func cluster(b *bench) {
 	b.use(servers.Addrs[0], func() redis.UniversalClient {
 		return redis.NewClusterClient(&redis.ClusterOptions{Addrs: servers.Addrs})
 	})
-	b.setPlain(b.redis(), plainKeys)
-	goRedis, viaRueidis := b.getters(plainKeys)
+	goRedis, viaRueidis := b.plainHitters()
 	peers := append(b.hitters(defaults, 0), goRedis, viaRueidis)
+	stockInTurn(peers...)
 	for _, callers := range []int{1, 64, 256} {
 		b.race("hit", callers, peers...)
 	}

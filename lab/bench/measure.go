@@ -23,6 +23,9 @@ type peer struct {
 	// all keys, each after a reset that is not timed.
 	reset func()
 
+	// stock, if set, stores the keys with these numbers; see stockInTurn.
+	stock func(from, to int)
+
 	// want bounds the ratio of the first peer in a race to this one.
 	want goal
 }
@@ -30,6 +33,19 @@ type peer struct {
 func (p peer) wanting(g goal) peer {
 	p.want = g
 	return p
+}
+
+// stockInTurn stores the peers' keys a few at a time. Redis finds a newer key
+// sooner, and so would spend a tenth more on all those of the peer that came first.
+func stockInTurn(peers ...peer) {
+	const few = 100
+	for from := 0; from < keyCount; from += few {
+		for _, p := range peers {
+			if p.stock != nil {
+				p.stock(from, from+few)
+			}
+		}
+	}
 }
 
 type result struct {

@@ -68,15 +68,17 @@ func (b *bench) raceOn(s shape) {
 	}
 	rdb, plain := b.redis(), valuesOf(plainKeys)
 	check(rdb.FlushAll(b.ctx).Err())
-	b.each(rdb, plainKeys, func(p redis.Pipeliner, key string) { p.Set(b.ctx, key, plain[key], ttl) })
 	ours := both(0, func(lib build) peer {
 		c, values := b.client(lib, defaults), valuesOf(lib.keys)
-		for chunk := range slices.Chunk(lib.keys, 500) {
-			must(c.GetBatch(b.ctx, chunk, ttl, loading(values)))
-		}
-		return fetching(c, s.draw(lib.keys), noLoad)
+		p := fetching(c, s.draw(lib.keys), noLoad)
+		p.stock = func(from, to int) { must(c.GetBatch(b.ctx, lib.keys[from:to], ttl, loading(values))) }
+		return p
 	})
 	goRedis, viaRueidis := b.getters(s.draw(plainKeys))
+	goRedis.stock = func(from, to int) {
+		b.each(rdb, plainKeys[from:to], func(p redis.Pipeliner, key string) { p.Set(b.ctx, key, plain[key], ttl) })
+	}
+	stockInTurn(ours[0], ours[1], goRedis)
 	b.race(s.name, 256, append(ours, goRedis.wanting(s.overGet), viaRueidis)...)
 }
 
