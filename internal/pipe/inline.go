@@ -72,6 +72,9 @@ func (l *lane) tryInline(ctx context.Context, c *Call) bool {
 			p.inlineFrom.Store(int64(now + inlinePause))
 			l.node.history.askAt.Store(0)
 		}
+		if errors.Is(j.err, errNoHandshake) && !c.Ask {
+			go p.connectForLoneCommands()
+		}
 		return false
 	}
 	c.Reply, c.History = j.reply, j.history
@@ -82,6 +85,14 @@ func (l *lane) tryInline(ctx context.Context, c *Call) bool {
 	}
 	l.mu.Unlock()
 	return true
+}
+
+// connectForLoneCommands has go-redis make a connection in its main pool. Workers
+// send only pipelines, which have a pool of their own.
+func (p *Pipe) connectForLoneCommands() {
+	_ = p.within(context.Background(), p.cfg.Timeout, func(ctx context.Context) error { // the next read finds out
+		return p.lone.Do(ctx, "exists", p.cfg.Probe[1]).Err()
+	})
 }
 
 func (p *Pipe) briefView(now time.Duration) *briefView {

@@ -182,6 +182,17 @@ func TestASlowHandshakeIsMadeOnce(t *testing.T) {
 	require.LessOrEqual(t, l.conns.Load(), 3*most)
 }
 
+// go-redis keeps the connections of pipelines apart, so no worker makes the one that this needs.
+func TestALoneCommandGetsAConnection(t *testing.T) {
+	r := newRig(t, redis.NewClient(&redis.Options{Addr: startRedis(t).Addr}))
+	r.ask("k")
+	until(t, func() bool {
+		r.calm()
+		r.front.history.confirm(patience) // or a question would go with it, in a pipeline
+		return r.front.lanes[0].tryInline(t.Context(), &Call{Key: "k", Args: []any{"hget", "k", "value"}})
+	})
+}
+
 func TestDeadlinesHoldWhileGoRedisRelaxesItsTimeouts(t *testing.T) {
 	server := startRedis(t)
 	var push atomic.Bool
