@@ -216,3 +216,18 @@ func TestTagThatOnlyThePrimaryHadIsOwedToItsSuccessor(t *testing.T) {
 	retries.open()
 	until(t, func() bool { return e.entry(e.k)["lockUntil"] != "" }) // though it has no replica either
 }
+
+func TestCloseSendsAnUnreplicatedTagToTheSuccessorThatItFinds(t *testing.T) {
+	server, e := ownRedis(t)
+	c := e.client(strong, leasecache.WithLosslessFailover(true), leasecache.WithWaitReplicas(1, time.Millisecond))
+	c.get(e.k, returns("old"))
+	saved := save(e, server)
+	require.ErrorIs(t, c.TagAsDeleted(e.k), leasecache.ErrTooFewReplicas)
+	require.NoError(t, c.SetMode(leasecache.ModeReadsOff))
+	require.NoError(t, c.SetMode(leasecache.ModeOff)) // so that no retry finds it first
+	saved.restore()
+	require.NoError(t, c.SetMode(leasecache.ModeReadsOff))
+
+	require.ErrorIs(t, c.Close(), leasecache.ErrTagFailed, "it has no replica either")
+	require.Contains(t, e.entry(e.k), "lockUntil")
+}

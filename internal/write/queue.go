@@ -115,11 +115,12 @@ func (q *Queue) run() {
 
 // due returns the tags that are worth sending now, and the last serial among all.
 func (q *Queue) due(ctx context.Context) (changes []store.Change, upTo uint64) {
-	var unreplicated []store.Change
+	var unreplicated []store.Change // each with the Identity of the primary that took it
 	q.mu.RLock()
 	for t, d := range q.owed {
 		ch := q.w.Tag(t)
 		if ch.Version, ch.Erase = d.version, d.erase; q.onPrimary(t, d.primary) {
+			ch.Identity = d.primary
 			unreplicated = append(unreplicated, ch)
 		} else {
 			changes = append(changes, ch)
@@ -128,15 +129,15 @@ func (q *Queue) due(ctx context.Context) (changes []store.Change, upTo uint64) {
 	upTo = q.added
 	q.mu.RUnlock()
 
-	// Once the replicas are back, or the node fails in another way, the tag is sent
-	// again. Asking also shows the next round whether the node has been replaced.
+	// The tag is sent again once the replicas are back, or if asking them shows that
+	// the node has been replaced or fails in another way.
 	stillShort := map[string]bool{}
 	for _, ch := range unreplicated {
 		node := q.w.store.Node(ch.Target)
 		if _, asked := stillShort[node]; !asked {
 			stillShort[node] = errors.Is(q.w.store.Replicated(ctx, ch.Target), fault.ErrTooFewReplicas)
 		}
-		if !stillShort[node] {
+		if !stillShort[node] || !q.onPrimary(ch.Target, ch.Identity) {
 			changes = append(changes, ch)
 		}
 	}
