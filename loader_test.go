@@ -3,7 +3,10 @@ package leasecache_test
 import (
 	"context"
 	"errors"
+	"runtime"
 	"testing"
+	"time"
+	"weak"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -33,6 +36,28 @@ func TestALoaderHasItsCallersValuesButNotItsEnd(t *testing.T) {
 		assert.Equal(t, context.Canceled, context.Cause(loading))
 		assert.Equal(t, "v", c.get(e.k, unused))
 	})
+}
+
+// Go keeps a stopped timer, and all that it points to, while it lies between others.
+func TestAFinishedLoadLetsGoOfItsCallersContext(t *testing.T) {
+	type userKey struct{}
+	e := simple(t)
+	c := e.client(leasecache.WithLockExpire(time.Hour), leasecache.WithLoadTimeout(2*time.Hour))
+	user := new([64]byte)
+	gone := weak.Make(user)
+	_, err := c.FetchContext(context.WithValue(t.Context(), userKey{}, user), e.k, ttl, func(context.Context) (string, error) {
+		for range 1000 {
+			earlier := time.AfterFunc(10*time.Minute, func() {})
+			t.Cleanup(func() { earlier.Stop() })
+		}
+		return "v", nil
+	})
+	require.NoError(t, err)
+	require.NoError(t, c.Shutdown(t.Context()))
+	for range 3 { // pools take two
+		runtime.GC()
+	}
+	require.Nil(t, gone.Value())
 }
 
 func TestFetchInsideALoaderTakesNothingStale(t *testing.T) {

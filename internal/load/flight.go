@@ -53,7 +53,7 @@ type Flight struct {
 	orphan  bool  // it has a place among the Engine's orphans
 	call    *Call // once it runs
 	watched bool
-	renewal *time.Timer
+	renewal *renewal
 }
 
 // NewFlight registers a flight before it asks for any lease, so that a caller who
@@ -233,7 +233,7 @@ func (f *Flight) release(ctx context.Context, backOff bool) {
 func (f *Flight) close() {
 	f.mu.Lock()
 	if f.renewal != nil {
-		f.renewal.Stop()
+		f.renewal.stop()
 	}
 	f.leaveOrphans()
 	f.mu.Unlock()

@@ -2,6 +2,7 @@ package load
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/leasecache/leasecache/internal/clock"
@@ -26,8 +27,31 @@ func (f *Flight) begin(c *Call) {
 		f.watch()
 	}
 	if every < settings.Longest {
-		f.renewal = time.AfterFunc(every, func() { f.renew(every, began) })
+		f.renewal = f.renewEvery(every, began)
 	}
+}
+
+// A renewal is a timer that lets go of its flight when it is stopped. The runtime
+// may keep a stopped timer for seconds, and a batch's results can be large.
+type renewal struct {
+	timer  *time.Timer
+	flight atomic.Pointer[Flight]
+}
+
+func (f *Flight) renewEvery(every, began time.Duration) *renewal {
+	r := new(renewal)
+	r.flight.Store(f)
+	r.timer = time.AfterFunc(every, func() {
+		if running := r.flight.Load(); running != nil {
+			running.renew(every, began)
+		}
+	})
+	return r
+}
+
+func (r *renewal) stop() {
+	r.flight.Store(nil)
+	r.timer.Stop()
 }
 
 // watch has the flight fail when its loader's context ends, whether or not the loader
@@ -78,6 +102,6 @@ func (f *Flight) renew(every, began time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.ended.Load() {
-		f.renewal.Reset(max(every-(clock.Mono()-sent), every/4))
+		f.renewal.timer.Reset(max(every-(clock.Mono()-sent), every/4))
 	}
 }
