@@ -32,7 +32,7 @@ func (f *Flight) fill(c *Call) {
 			"key", fault.Brief(f.items[0].Key), "limit", MaxLinks)
 	}
 	common := store.Plain
-	if f.Epoch > 0 || f.req.Schema != "" || len(f.req.Groups)+len(said.links)+len(c.forAll.groups)+len(c.forKey) > 0 {
+	if f.hasCommonMeta(c) || len(c.forKey) > 0 {
 		common = f.link(c, said) // only then, since it outgrows a new goroutine's stack
 	}
 	f.Private = c.private.Load()
@@ -110,6 +110,10 @@ func (e *Engine) sawGeneration(j *store.Join) (since clock.Moment) {
 	return g.since
 }
 
+func (f *Flight) hasCommonMeta(c *Call) bool {
+	return f.Epoch > 0 || f.req.Schema != "" || len(f.req.Groups)+len(c.links)+len(c.forAll.groups) > 0
+}
+
 // link gives each item its meta, and returns the one that most have in common.
 //
 // A group's link must have a generation from before the loader started, so that a
@@ -118,7 +122,7 @@ func (e *Engine) sawGeneration(j *store.Join) (since clock.Moment) {
 // the start, and tells its next reader which groups to join beforehand.
 func (f *Flight) link(c *Call, said *record) (common *store.Meta) {
 	common = store.Plain
-	if f.Epoch > 0 || f.req.Schema != "" || len(f.req.Groups)+len(said.links)+len(c.forAll.groups) > 0 {
+	if f.hasCommonMeta(c) {
 		common = &store.Meta{Epoch: f.Epoch, Schema: f.req.Schema, Links: said.links}
 	}
 	tokens := f.generationsFor(c)
