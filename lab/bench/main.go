@@ -24,7 +24,7 @@ import (
 
 var (
 	only    = flag.String("run", "", "run only the sections that match this regular expression")
-	rounds  = flag.Int("rounds", 21, "rounds for each peer")
+	rounds  = flag.Int("rounds", 41, "rounds for each peer")
 	round   = flag.Duration("round", 100*time.Millisecond, "length of a round")
 	profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	update  = flag.String("update", "", "also write the tables into this `page`, such as docs/evidence/performance.md")
