@@ -22,8 +22,8 @@ var latencyHeader = page.Header(2, "Load", "Client", "Median", "p99", "Redis CPU
 // latency times hits on a distant Redis. Reads arrive on a schedule, as requests
 // do, whether or not the earlier ones have been answered.
 func latency(b *bench) {
-	b.setPlain(b.redis(), plainKeys)
-	b.hitters(defaults, 0) // fills the entries while Redis is near
+	plain, _ := b.plainHitters()
+	stockInTurn(append(b.hitters(defaults, 0), plain)...) // while Redis is near
 	distances := []time.Duration{time.Millisecond, 4 * time.Millisecond}
 	var proxies []string
 	for _, distance := range distances {
