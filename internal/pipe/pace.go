@@ -13,6 +13,7 @@ const (
 	nearPipelines = 3       // pipelines that keep a nearby node busy: one there, one here, one between
 	maxBatch      = 256     // requests in one pipeline
 	minShare      = 16      // requests that are not worth splitting between pipelines
+	smallCrowd    = 128     // callers below which pipelines are short
 	minHerd       = 8       // callers that share one request
 	maxBatchBytes = 1 << 20 // known payload of one pipeline, unless one call has more
 
@@ -25,6 +26,7 @@ const (
 type pace struct {
 	crowd    int  // small calls recently about
 	herd     bool // the last pipeline had a request for minHerd callers
+	scripted bool // it had a script
 	far      bool
 	quickest time.Duration
 	samples  int
@@ -108,6 +110,12 @@ func (l *lane) countCrowd() {
 
 // share returns how many small calls a pipeline may take. Callers that all rode in
 // one would leave Redis idle while they ran, and this process idle while Redis did.
+// A short pipeline of plain reads is over so soon that one more has to keep Redis
+// busy while threads wake.
 func (p *pace) share() int {
-	return min(max((p.crowd+nearPipelines-1)/nearPipelines, minShare), maxBatch)
+	parts := nearPipelines
+	if !p.scripted && p.crowd < smallCrowd {
+		parts++
+	}
+	return min(max((p.crowd+parts-1)/parts, minShare), maxBatch)
 }
