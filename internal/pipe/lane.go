@@ -189,7 +189,6 @@ func (l *lane) take(w *worker, batch []*request) []*request {
 	if len(batch) > 0 {
 		l.herd = slices.ContainsFunc(batch, func(r *request) bool { return len(r.runs) >= minHerd })
 		w.load(batch)
-		l.scripted = slices.ContainsFunc(batch, func(r *request) bool { return r.runs[0][0].Source != "" })
 		w.batch, w.sentAt, w.overtaken = batch, l.node.pipe.now(), false
 		l.startWatch(w)
 	}

@@ -11,9 +11,9 @@ const (
 	maxWorkers    = 16      // pipelines in flight to a distant node, or behind slow ones
 	minWorkers    = 4       // the same, with few connections or in a lane for slow calls
 	nearPipelines = 3       // pipelines that keep a nearby node busy: one there, one here, one between
+	nearFull      = 4       // the most in flight to it, if they are full
 	maxBatch      = 256     // requests in one pipeline
 	minShare      = 16      // requests that are not worth splitting between pipelines
-	smallCrowd    = 128     // callers below which pipelines are short
 	minHerd       = 8       // callers that share one request
 	maxBatchBytes = 1 << 20 // known payload of one pipeline, unless one call has more
 
@@ -26,7 +26,6 @@ const (
 type pace struct {
 	crowd    int  // small calls recently about
 	herd     bool // the last pipeline had a request for minHerd callers
-	scripted bool // it had a script
 	far      bool
 	quickest time.Duration
 	samples  int
@@ -59,7 +58,8 @@ func (l *lane) mostWorkers() int {
 // due reports whether a pipeline should leave. One that is not full waits for the
 // callers just answered to run, since many of them are about to ask again. It also
 // waits while the node is busy, unless those in flight spend their time on the wire
-// or on their replicas. A herd gains more from gathering than from further pipelines.
+// or on their replicas. A herd gains more from gathering than from further pipelines,
+// and the few callers that a crowd's shares leave over are not worth one of their own.
 func (l *lane) due() bool {
 	full := len(l.bulk) > 0 || len(l.small) >= l.share()
 	if !full && (len(l.small) == 0 || l.resuming.Load() > 0) {
@@ -70,10 +70,10 @@ func (l *lane) due() bool {
 	case l.durable() || (l.far && l.kind == 0 && (full || !l.herd)):
 		return true
 	case full:
-		most = minWorkers
+		most = nearFull
 	case l.herd && l.kind == laneLarge:
 		most = 1
-	case l.herd || l.kind == laneLarge:
+	case l.herd || l.kind == laneLarge || l.crowd >= nearPipelines*minShare:
 		most = 2
 	}
 	for _, w := range l.workers {
@@ -110,12 +110,5 @@ func (l *lane) countCrowd() {
 
 // share returns how many small calls a pipeline may take. Callers that all rode in
 // one would leave Redis idle while they ran, and this process idle while Redis did.
-// A short pipeline of plain reads is over so soon that one more has to keep Redis
-// busy while threads wake.
-func (p *pace) share() int {
-	parts := nearPipelines
-	if !p.scripted && p.crowd < smallCrowd {
-		parts++
-	}
-	return min(max((p.crowd+parts-1)/parts, minShare), maxBatch)
-}
+// It rounds down, so that each share fills, and leaves without waiting.
+func (p *pace) share() int { return min(max(p.crowd/nearPipelines, minShare), maxBatch) }
