@@ -11,11 +11,11 @@ const maxTemplate = 6 // arguments of a call with KeyAt that need no allocation
 // commands are those of one pipeline. The next pipeline uses their memory again,
 // unless a hook has seen them and may have kept one.
 type commands struct {
-	list  []redis.Cmder
-	reuse bool // no hook is expected to see them
-	plain stock[redis.Cmd]
-	texts stock[redis.StringSliceCmd]
-	args  stock[keyedArgs]
+	list     []redis.Cmder
+	unhooked bool // no hook is expected to see them
+	plain    stock[redis.Cmd]
+	texts    stock[redis.StringSliceCmd]
+	args     stock[keyedArgs]
 }
 
 type keyedArgs struct {
@@ -34,7 +34,7 @@ func (c *commands) addJob(ctx context.Context, j *job) redis.Cmder {
 	args := j.args
 	if j.keyAt > 0 {
 		own := c.args.take()
-		if args, own.key = append(own.list[:0], args...), j.key; c.reuse {
+		if args, own.key = append(own.list[:0], args...), j.key; c.unhooked {
 			args[j.keyAt] = &own.key // a string would be allocated, but is what a hook expects
 		} else {
 			args[j.keyAt] = j.key

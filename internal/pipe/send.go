@@ -135,7 +135,7 @@ func (j *job) inlineScript() bool {
 func (s *sender) exec(ctx context.Context, n *node, to redis.UniversalClient, jobs []*job) (repeat bool) {
 	cfg := &n.pipe.cfg
 	q, keyedOnly := n.question(jobs), n.history.keyedOnly.Load()
-	s.cmds.reuse = n.pipe.unhooked()
+	s.cmds.unhooked = n.pipe.unhooked()
 	q.begin(ctx, s)
 	for _, j := range jobs {
 		if j.cmd = nil; j.args == nil {
