@@ -62,11 +62,15 @@ type series []result
 // over returns the median of the ratios of a figure in the same round. A machine's
 // speed drifts, so two medians can come from rounds that are not comparable.
 func (s series) over(other series, figure func(result) float64) float64 {
+	return quantile(s.ratios(other, figure), 0.5)
+}
+
+func (s series) ratios(other series, figure func(result) float64) []float64 {
 	ratios := make([]float64, len(s))
 	for i := range s {
 		ratios[i] = figure(s[i]) / figure(other[i])
 	}
-	return quantile(ratios, 0.5)
+	return ratios
 }
 
 func rate(r result) float64 { return r.perSecond }
@@ -101,22 +105,35 @@ func inTurn[P, R any](n int, peers []P, measure func(P) R) [][]R {
 
 var raceHeader = page.Header(2, "Load", "Client", "Per second", "p99", "Allocations", "Client CPU", "Redis CPU", "Ratio", "Target")
 
+// mostSets bounds how often a race that is too close to call runs its rounds.
+const mostSets = 5
+
 // race reports each peer's medians, and how many times faster the first one is.
 // It returns the medians of the first.
 func (b *bench) race(what string, callers int, peers ...peer) result {
-	all := inTurn(*rounds, peers, func(p peer) result { return b.measure(callers, p) })
+	all := make([]series, len(peers))
+	for sets, again := 0, true; again && sets < mostSets; sets++ {
+		again = false
+		for i, more := range inTurn(*rounds, peers, func(p peer) result { return b.measure(callers, p) }) {
+			all[i] = append(all[i], more...)
+			again = again || (i > 0 && peers[i].want.tooClose(all[0].ratios(all[i], rate)))
+		}
+	}
 	what += ", " + plural(callers, "caller", "callers")
+	if n := len(all[0]); n > *rounds {
+		what += fmt.Sprintf(" (%d rounds)", n)
+	}
 	for i, p := range peers {
-		m := series(all[i]).median()
+		m := all[i].median()
 		label, ratio, target := what, "", ""
 		if i > 0 {
-			got := series(all[0]).over(all[i], rate)
+			got := all[0].over(all[i], rate)
 			label, ratio, target = "", fmt.Sprintf("%.2f", got), b.judge(what+", against "+p.name, got, p.want)
 		}
 		b.row(raceHeader, label, p.name, figure(m.perSecond), duration(m.p99), fmt.Sprintf("%.1f", m.allocs),
 			duration(m.ownCPU), duration(m.redisCPU), ratio, target)
 	}
-	return series(all[0]).median()
+	return all[0].median()
 }
 
 func medianOf[R any, T cmp.Ordered](results []R, field func(R) T) T {

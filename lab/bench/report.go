@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strconv"
@@ -51,6 +52,16 @@ type goal struct {
 
 func atLeast(bound float64) goal { return goal{bound, false} }
 func atMost(bound float64) goal  { return goal{bound, true} }
+
+// tooClose reports whether the median of samples may be on its side of the bound
+// by chance: they fall on the two sides within two standard deviations of evenly.
+func (g goal) tooClose(samples []float64) bool {
+	lead := 0.0
+	for _, x := range samples {
+		lead += float64(cmp.Compare(x, g.bound))
+	}
+	return g.bound != 0 && lead*lead < 4*float64(len(samples))
+}
 
 // judge returns the cell that shows want, and whether got meets it.
 func (r *report) judge(name string, got float64, want goal) string {
